@@ -1,0 +1,1 @@
+"""ADALM-PLUTO and its relatives, through pyadi-iio."""

@@ -1,0 +1,65 @@
+"""What one simulated radio's electronics do to a signal."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft
+
+from testbed.arrays import Complex, Real, complex_normal
+
+_PHASE_NOISE_CORNER = 0.02  # cycles a sample: about a synthesizer's loop bandwidth at 4 MS/s
+
+
+@dataclass(frozen=True)
+class Hardware:
+    """A radio's antennas and flaws, as linear power ratios. The defaults are an ideal radio."""
+
+    tx_antennas: int = 1
+    rx_antennas: int = 1
+    kappa: float = 0.0  # white over the sampled band
+    beta: float = 0.0
+    heavy_tails: bool = False  # distortion that follows the envelope, at the same mean power
+    clock_ppm: float = 0.0  # moves the carrier and the sample clock together
+    unknown_timing: bool = False  # captures start anywhere, and a retune draws new phases
+    dc: float = 0.0  # at the receiver's output, relative to full scale
+    lo_leakage: float = 0.0  # at the transmitter, relative to full scale
+    iq_image: float = 0.0  # the transmitter's mirror image, relative to the signal
+    saturation: float | None = None  # the amplifier's, relative to full scale at 0 dB of gain
+    phase_noise_rad: float = 0.0  # rms, of each of the two oscillators
+    converter_bits: int | None = None
+
+
+def quantise(samples: Complex, bits: int) -> tuple[Complex, bool]:
+    """Round and clip as a converter does; also say whether any value sits on a rail."""
+    scale = 2 ** (bits - 1)
+    codes = np.clip(np.round(np.stack([samples.real, samples.imag]) * scale), -scale, scale - 1)
+    return (codes[0] + 1j * codes[1]) / scale, bool(codes.min() == -scale or codes.max() == scale - 1)
+
+
+def amplify(frame: Complex, gain: float, hardware: Hardware) -> Complex:
+    """The part of the radiated signal that repeats with the frame, at a power ``gain``.
+
+    The amplifier follows Rapp's curve x / √(1 + |x|²/saturation).
+    """
+    mixed = frame + np.sqrt(hardware.iq_image) * np.conj(frame) + np.sqrt(hardware.lo_leakage)
+    driven = np.sqrt(gain) * mixed
+    if hardware.saturation is None:
+        return driven
+    return driven / np.sqrt(1 + np.abs(driven) ** 2 / hardware.saturation)
+
+
+def distortion(signal: Complex, ratio: float, heavy_tails: bool, rng: np.random.Generator) -> Complex:
+    """White noise with ``ratio`` times each antenna's mean power, independent between antennas."""
+    envelope = np.abs(signal) ** 2
+    power = envelope.mean(axis=-1, keepdims=True)
+    if heavy_tails:
+        spread = envelope**2
+        power = power * spread / np.maximum(spread.mean(axis=-1, keepdims=True), np.finfo(float).tiny)
+    return np.sqrt(ratio * power) * complex_normal(rng, signal.shape)
+
+
+def phase_jitter(count: int, rms_rad: float, rng: np.random.Generator) -> Real:
+    """An oscillator's phase error: flat up to its loop bandwidth, and falling beyond."""
+    shape = 1 / np.hypot(1, fft.fftfreq(count) / _PHASE_NOISE_CORNER)
+    shape /= np.sqrt(np.mean(shape**2))
+    return rms_rad * fft.ifft(fft.fft(rng.standard_normal(count)) * shape).real

@@ -1,0 +1,1 @@
+"""A hardware-in-the-loop testbed for full-duplex MIMO relaying."""

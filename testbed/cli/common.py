@@ -1,0 +1,82 @@
+"""What all commands share: the two flags, the two streams, and errors as exit statuses."""
+
+import signal
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from types import FrameType
+from typing import Annotated, Any
+
+import typer
+from rich.console import Console, RenderableType
+
+from testbed.errors import TestbedError
+
+JsonFlag = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
+DebugFlag = Annotated[bool, typer.Option("--debug", help="Show a traceback on failure.")]
+
+
+def console(*, stderr: bool = False) -> Console:
+    """A console that takes users' text as text, not as markup."""
+    return Console(stderr=stderr, markup=False, highlight=False, emoji=False)
+
+
+def say(message: str) -> None:
+    """Progress or a warning, on standard error."""
+    print(message, file=sys.stderr, flush=True)
+
+
+def show(result: dict[str, Any], as_json: bool, *readable: RenderableType) -> None:
+    """Print a command's result: as JSON, or as the ``readable`` parts."""
+    if as_json:
+        from testbed.files.atomic import to_json
+
+        print(to_json(result), flush=True)
+        return
+    for part in readable:
+        console().print(part, soft_wrap=isinstance(part, str))
+
+
+class Terminated(KeyboardInterrupt):
+    """A signal to end, raised so that radios are silenced on the way out as they are for Ctrl-C."""
+
+    def __init__(self, number: int) -> None:
+        super().__init__()
+        self.number = number
+
+
+@contextmanager
+def guarded(as_json: bool, debug: bool) -> Iterator[None]:
+    """Run a command's body. Failures become a message and an exit status."""
+
+    def terminate(number: int, _frame: FrameType | None) -> None:
+        raise Terminated(number)
+
+    endings = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+    # A signal that is ignored, as under nohup, stays ignored.
+    before = {n: signal.signal(n, terminate) for n in endings if signal.getsignal(n) != signal.SIG_IGN}
+    try:
+        yield
+    except typer.Exit:
+        raise
+    except (Exception, KeyboardInterrupt) as error:
+        if debug:
+            import traceback
+
+            traceback.print_exc()
+        message, status = _explain(error)
+        message = "\n".join([message, *getattr(error, "__notes__", [])])
+        say(f"error: {message}")
+        show({"error": message, "exit_status": status}, as_json)
+        raise typer.Exit(status) from error
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
+
+
+def _explain(error: BaseException) -> tuple[str, int]:
+    if isinstance(error, TestbedError):
+        return str(error), error.exit_status
+    if isinstance(error, KeyboardInterrupt):
+        return "interrupted", 128 + getattr(error, "number", signal.SIGINT)
+    return f"unexpected {type(error).__name__}: {error}. This is a bug; --debug shows where.", 1

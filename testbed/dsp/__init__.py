@@ -1,0 +1,1 @@
+"""Waveforms, synchronisation, channel estimation and cancellers: arrays in, arrays out."""

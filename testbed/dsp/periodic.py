@@ -1,0 +1,52 @@
+"""A repeating frame as another clock samples it: exact band-limited interpolation, and its adjoint."""
+
+import numpy as np
+from scipy import fft
+
+from testbed.arrays import Complex, Index
+
+
+def signed_bins(period: int) -> Index:
+    """The bin numbers of a DFT, in its own order, with the upper half negative."""
+    return (np.arange(period) + period // 2) % period - period // 2
+
+
+def replay(spectrum: Complex, count: int, start: float = 0.0, drift: float = 0.0) -> Complex:
+    """The frame with DFT ``spectrum`` ``(..., P)``, read at times ``start + (1 + drift)·n`` for n < count."""
+    period = spectrum.shape[-1]
+    turned = spectrum * np.exp(2j * np.pi * signed_bins(period) * (start / period))
+    if drift == 0:
+        return np.take(fft.ifft(turned), np.arange(count) % period, axis=-1)
+    return _chirp_transform(fft.fftshift(turned, axes=-1), -(period // 2), 0, count, period, drift) / period
+
+
+def gather(samples: Complex, period: int, start: float = 0.0, drift: float = 0.0) -> Complex:
+    """The DFT on the frame's own clock of ``samples`` that were read as in ``replay``.
+
+    For one period of samples this undoes ``replay``: exactly without drift, and nearly with it.
+    """
+    if drift == 0 and samples.shape[-1] == period:
+        spectrum = fft.fft(samples)
+    else:
+        ordered = _chirp_transform(np.conj(samples), 0, -(period // 2), period, period, drift)
+        spectrum = np.conj(fft.ifftshift(ordered, axes=-1))
+    return spectrum * np.exp(-2j * np.pi * signed_bins(period) * (start / period))
+
+
+def _chirp_transform(
+    values: Complex, first_in: int, first_out: int, count: int, period: int, drift: float
+) -> Complex:
+    """Σᵢ values[i]·exp(2πj(1 + drift)·i·k / period) by Bluestein's method, with i and k from their firsts.
+
+    SciPy's czt raises a complex number to huge powers, which loses the precision that 120 dB needs.
+    """
+
+    def chirp(first: int, length: int) -> Complex:
+        square = np.arange(first, first + length, dtype=np.int64) ** 2
+        return np.exp(1j * np.pi * (square % (2 * period) + drift * square) / period)
+
+    length = values.shape[-1]
+    size = fft.next_fast_len(length + count - 1)
+    kernel = np.conj(chirp(first_out - first_in - length + 1, length + count - 1))
+    product = fft.fft(values * chirp(first_in, length), size) * fft.fft(kernel, size)
+    return fft.ifft(product)[..., length - 1 : length - 1 + count] * chirp(first_out, count)

@@ -1,0 +1,28 @@
+"""The errors that the testbed raises on purpose. Each message names the cause and the remedy."""
+
+
+class TestbedError(Exception):
+    """Base of the errors below."""
+
+    __test__ = False  # its name would make pytest collect it
+    exit_status = 1
+
+
+class InputError(TestbedError, ValueError):
+    """A config, file, option or setting cannot be used."""
+
+    exit_status = 2
+
+
+class RadioError(TestbedError):
+    """A radio, or the network on the way to it, failed."""
+
+    exit_status = 3
+
+
+class RadioBusyError(RadioError):
+    """Someone else owns the radio."""
+
+
+class SpoiledCaptureError(RadioError):
+    """A capture lost samples or lacks the signal that was sent. Another try may succeed."""

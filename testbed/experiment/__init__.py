@@ -1,0 +1,1 @@
+"""What drives radios or trials: the loop, the calibration schedule, sweeps."""

@@ -1,0 +1,1 @@
+"""Configs, recordings and result folders."""

@@ -1,0 +1,36 @@
+"""The paper as pure functions with leading batch axes. Channels carry their gain; noise has unit power."""
+
+from testbed.model.distortion import estimation_error, link_noise, noise_covariances
+from testbed.model.problem import (
+    LINKS,
+    MAX_ANTENNAS,
+    Channels,
+    Design,
+    DynamicRange,
+    Limits,
+    Problem,
+    rayleigh_channels,
+)
+from testbed.model.rates import hop_rates, rate_lower_bound, rate_upper_bound
+from testbed.model.training import estimate_channels, least_squares_estimate, observe, pilot_matrix
+
+__all__ = [
+    "LINKS",
+    "MAX_ANTENNAS",
+    "Channels",
+    "Design",
+    "DynamicRange",
+    "Limits",
+    "Problem",
+    "estimate_channels",
+    "estimation_error",
+    "hop_rates",
+    "least_squares_estimate",
+    "link_noise",
+    "noise_covariances",
+    "observe",
+    "pilot_matrix",
+    "rate_lower_bound",
+    "rate_upper_bound",
+    "rayleigh_channels",
+]

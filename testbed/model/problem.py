@@ -1,0 +1,148 @@
+"""The values that state a relaying problem and its answer."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from testbed.arrays import Complex, Real, complex_normal, from_db
+from testbed.errors import InputError
+
+LINKS = {
+    "sr": ("source", "relay"),
+    "rr": ("relay", "relay"),
+    "rd": ("relay", "destination"),
+    "sd": ("source", "destination"),
+}
+MAX_ANTENNAS = 16
+
+
+@dataclass(frozen=True)
+class Channels:
+    """The four links, each ``(..., receive antennas, transmit antennas)`` with its gain included."""
+
+    sr: Complex
+    rr: Complex
+    rd: Complex
+    sd: Complex
+
+    def __post_init__(self) -> None:
+        for link in LINKS:
+            h = np.asarray(self[link], dtype=np.complex128)
+            if h.ndim < 2 or not all(1 <= size <= MAX_ANTENNAS for size in h.shape[-2:]):
+                raise InputError(
+                    f"H_{link} has shape {h.shape}: expected (M, N) or (cases, M, N) "
+                    f"with 1 to {MAX_ANTENNAS} antennas at each end"
+                )
+            if not np.isfinite(h).all():
+                place = np.argwhere(~np.isfinite(h))[0].tolist()
+                raise InputError(f"H_{link} holds NaN or infinity at index {place}")
+            object.__setattr__(self, link, h)
+        (m_r, n_s), (m_d, n_r) = self.sr.shape[-2:], self.rd.shape[-2:]
+        for link, shape in (("rd", (m_d, n_r)), ("rr", (m_r, n_r)), ("sd", (m_d, n_s))):
+            if self[link].shape != (*self.batch, *shape):
+                raise InputError(
+                    f"H_{link} has shape {self[link].shape}, but H_sr {self.sr.shape} and "
+                    f"H_rd {self.rd.shape} call for {(*self.batch, *shape)}"
+                )
+
+    def __getitem__(self, link: str) -> Complex:
+        return getattr(self, link)
+
+    @property
+    def batch(self) -> tuple[int, ...]:
+        """The leading axes."""
+        return self.sr.shape[:-2]
+
+
+@dataclass(frozen=True)
+class DynamicRange:
+    """One link's linear κ (its transmitter's noise) and β (its receiver's distortion)."""
+
+    kappa: float
+    beta: float
+
+
+@dataclass(frozen=True)
+class Limits:
+    """Linear κ of the source and the relay, and β of the relay and the destination."""
+
+    kappa_s: float
+    kappa_r: float
+    beta_r: float
+    beta_d: float
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if not 0 <= value <= 1:
+                raise InputError(f"{name} = {value:g}: expected a linear power ratio from 0 to 1, not dB")
+
+    @classmethod
+    def uniform(cls, kappa: float, beta: float) -> "Limits":
+        """The same κ and β at every node."""
+        return cls(kappa, kappa, beta, beta)
+
+    def of(self, link: str) -> DynamicRange:
+        """The pair that acts on a link."""
+        return DynamicRange(getattr(self, f"kappa_{link[0]}"), getattr(self, f"beta_{link[1]}"))
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Estimated channels, dynamic ranges and the training length T: one for all links, or one for each.
+
+    An infinite T means that the channels are known exactly.
+    """
+
+    channels: Channels
+    limits: Limits
+    training: float | Mapping[str, float]
+
+    def __post_init__(self) -> None:
+        if isinstance(self.training, Mapping) and set(self.training) != set(LINKS):
+            raise InputError(f"a training length for each link needs the keys {', '.join(LINKS)}")
+        for link in LINKS:
+            if not self.training_of(link) > 0:
+                raise InputError(f"T = {self.training_of(link):g}: the training length must be positive")
+
+    def training_of(self, link: str) -> float:
+        """T on a link."""
+        return float(self.training[link] if isinstance(self.training, Mapping) else self.training)
+
+
+@dataclass(frozen=True)
+class Design:
+    """Transmit covariances ``(..., 2, N, N)`` for the two periods, and the first one's share ``(...)``."""
+
+    q_s: Complex
+    q_r: Complex
+    tau: Real
+
+    @property
+    def shares(self) -> Real:
+        """The durations of both periods, ``(..., 2)``."""
+        tau = np.asarray(self.tau, dtype=float)
+        return np.stack([tau, 1 - tau], axis=-1)
+
+
+def rayleigh_channels(
+    rng: np.random.Generator,
+    *,
+    antennas: tuple[int, int, int, int],
+    gains_db: Mapping[str, float],
+    batch: tuple[int, ...] = (),
+) -> Channels:
+    """Draw the four links. ``antennas`` is (N_s, N_r, M_r, M_d); ``gains_db`` maps a link to its SNR or INR.
+
+    A link that ``gains_db`` leaves out is zero.
+    """
+    if unknown := set(gains_db) - set(LINKS):
+        raise InputError(f"unknown link {sorted(unknown)[0]!r}: choose from {', '.join(LINKS)}")
+    n_s, n_r, m_r, m_d = antennas
+    shapes = {"sr": (m_r, n_s), "rr": (m_r, n_r), "rd": (m_d, n_r), "sd": (m_d, n_s)}
+    return Channels(
+        **{
+            link: np.sqrt(from_db(gains_db.get(link, -np.inf))) * complex_normal(rng, (*batch, *shape))
+            for link, shape in shapes.items()
+        }
+    )

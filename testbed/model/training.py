@@ -1,0 +1,46 @@
+"""The paper's training epoch on flat channels: pilots, what is heard of them, and the estimate."""
+
+import numpy as np
+
+from testbed.arrays import Complex, adjoint, complex_normal
+from testbed.errors import InputError
+from testbed.model.problem import LINKS, Channels, DynamicRange, Limits
+
+PILOT_POWER = 2.0  # tr Q while training: each node is silent for half of the epoch
+
+
+def pilot_matrix(antennas: int, training: int) -> Complex:
+    """Pilots X of shape ``(N, T·N)`` with X Xᴴ = 2T·I.
+
+    >>> x = pilot_matrix(3, 50)
+    >>> bool(np.allclose(x @ x.conj().T, 100 * np.eye(3)))
+    True
+    """
+    if training < 1 or training != int(training):
+        raise InputError(f"T = {training}: pilots need a whole training length of at least 1")
+    turns = np.outer(np.arange(antennas), np.arange(training * antennas)) / antennas
+    return np.sqrt(PILOT_POWER / antennas) * np.exp(2j * np.pi * turns)
+
+
+def observe(h: Complex, x: Complex, limits: DynamicRange, rng: np.random.Generator) -> Complex:
+    """Y = H (X + C) + N + E for channels ``(..., M, N)`` and a signal ``(N, time)``."""
+    tx_power = np.mean(np.abs(x) ** 2, axis=-1, keepdims=True)
+    tx_noise = np.sqrt(limits.kappa * tx_power) * complex_normal(rng, (*h.shape[:-2], *x.shape))
+    clean = h @ x
+    rx_power = np.mean(np.abs(clean) ** 2, axis=-1, keepdims=True)
+    rx_power += limits.kappa * np.abs(h) ** 2 @ tx_power + 1
+    return clean + h @ tx_noise + np.sqrt(1 + limits.beta * rx_power) * complex_normal(rng, clean.shape)
+
+
+def least_squares_estimate(y: Complex, x: Complex) -> Complex:
+    """Ĥ = Y Xᴴ (X Xᴴ)⁻¹, which is Y Xᴴ / 2T for the paper's pilots."""
+    return y @ adjoint(np.linalg.solve(x @ adjoint(x), x))
+
+
+def estimate_channels(truth: Channels, limits: Limits, training: int, rng: np.random.Generator) -> Channels:
+    """Simulate one training epoch on every link."""
+    estimates = {}
+    for link in LINKS:
+        x = pilot_matrix(truth[link].shape[-1], training)
+        estimates[link] = least_squares_estimate(observe(truth[link], x, limits.of(link), rng), x)
+    return Channels(**estimates)

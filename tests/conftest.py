@@ -1,0 +1,70 @@
+import json
+import os
+import subprocess
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+
+# Test workers already fill the cores; spinning BLAS threads would only slow them.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=30)
+settings.load_profile("seeded")
+
+ROOT = Path(__file__).parent.parent
+
+
+def pytest_addoption(parser):
+    parser.addoption("--radio", metavar="URI", help="run the radio contract on this physical Pluto")
+    parser.addoption(
+        "--radio-attenuation-db", type=float, help="the attenuation between its TX and RX (with --radio)"
+    )
+
+
+@pytest.fixture(scope="session")
+def configs():
+    return ROOT / "configs"
+
+
+@pytest.fixture(scope="session")
+def reference():
+    """Outside reference data, which the project does not ship."""
+    folder = Path(os.environ.get("TESTBED_REFERENCE", ROOT.parent / "shared" / "reference"))
+    if not folder.is_dir():
+        pytest.skip("no reference data: set TESTBED_REFERENCE to its folder")
+    return folder
+
+
+@dataclass
+class Outcome:
+    status: int
+    stdout: str
+    stderr: str
+
+    @property
+    def json(self):
+        return json.loads(self.stdout)
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch):
+    """Run `testbed ARGS...` in a scratch folder: in this process, or with process=True in a new one."""
+    from typer.testing import CliRunner
+
+    from testbed.cli.main import app
+
+    monkeypatch.chdir(tmp_path)
+
+    def run(*args, process=False):
+        args = [str(arg) for arg in args]
+        if process:
+            command = [sys.executable, "-m", "testbed", *args]
+            done = subprocess.run(command, capture_output=True, text=True, timeout=300)
+            return Outcome(done.returncode, done.stdout, done.stderr)
+        result = CliRunner().invoke(app, args, catch_exceptions=False)
+        return Outcome(result.exit_code, result.stdout, result.stderr)
+
+    return run
