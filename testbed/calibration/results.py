@@ -1,0 +1,148 @@
+"""What a calibration finds. These are also the tables of the calibration file and of ``--json``."""
+
+from typing import Annotated
+
+from pydantic import BaseModel, ConfigDict, Field
+
+Decibels = Annotated[float, Field(ge=-400, le=400)]
+Share = Annotated[float, Field(gt=0, le=1)]
+# A 95 % interval in dB. [None, high] is an upper bound, and [None, None] means that nothing is known.
+Interval = Annotated[list[Decibels | None], Field(min_length=2, max_length=2)]
+
+
+class Record(BaseModel):
+    """No unknown keys, no NaN, and no text where a number belongs."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, strict=True)
+
+
+class Estimate(Record):
+    """A power ratio in dB. ``db`` is None where the data give only a bound, or nothing."""
+
+    db: Decibels | None = None
+    interval_db: Interval = [None, None]
+
+
+class Distortion(Record):
+    """κ, β and their sum behind one canceller, each as total power over the sampled band."""
+
+    kappa_db: Decibels | None = None
+    kappa_interval_db: Interval = [None, None]
+    beta_db: Decibels | None = None
+    beta_interval_db: Interval = [None, None]
+    kappa_plus_beta_db: Decibels | None = None
+    kappa_plus_beta_interval_db: Interval = [None, None]
+    in_band_share: Share | None = None
+
+    @property
+    def kappa(self) -> Estimate:
+        return Estimate(db=self.kappa_db, interval_db=self.kappa_interval_db)
+
+    @property
+    def beta(self) -> Estimate:
+        return Estimate(db=self.beta_db, interval_db=self.beta_interval_db)
+
+    @property
+    def kappa_plus_beta(self) -> Estimate:
+        return Estimate(db=self.kappa_plus_beta_db, interval_db=self.kappa_plus_beta_interval_db)
+
+
+class Check(Record):
+    """One of the model's assumptions. ``holds`` is None where the data cannot test it."""
+
+    name: str
+    holds: bool | None
+    evidence: str
+
+
+class Canceller(Record):
+    """A canceller as the data chose it, and what it achieves."""
+
+    terms: list[str]
+    taps: int
+    cancellation_db: Decibels  # on held-out samples
+    kappa_plus_beta: Estimate
+
+
+class Level(Record):
+    """One capture of a live sweep. Powers are per antenna, in dB of full scale less the receive gain."""
+
+    drive_db: Decibels  # 0 is the loop's own drive
+    rx_gain_db: Decibels
+    signal_db: Decibels
+    residual_db: Decibels
+    noise_db: Decibels
+    kappa_plus_beta: Estimate
+
+
+class Spectrum(Record):
+    """Densities in dB, averaged over the antennas, from -½ to ½ cycles a sample."""
+
+    received_db: list[Decibels]
+    linear_db: list[Decibels]
+    nonlinear_db: list[Decibels]
+    noise_db: list[Decibels] | None
+
+
+class Envelope(Record):
+    """The linear canceller's residual against the signal's instantaneous power, both over their means."""
+
+    signal_db: list[Decibels]
+    residual_db: list[Decibels]
+
+
+class Link(Record):
+    """One transmitter as one receiver hears it, at the loop's own drive."""
+
+    transmitter: str
+    receiver: str
+    delay_samples: float | None  # None: a live capture starts anywhere
+    period_samples: int | None
+    carrier_offset: float  # cycles a sample
+    drift_ppm: float
+    samples_used: Annotated[list[int], Field(min_length=2, max_length=2)]
+    isolation_db: Decibels
+    snr_db: Decibels | None
+    cancellers: dict[str, Canceller]
+    checks: list[Check]
+    spectrum: Spectrum
+    envelope: Envelope
+    levels: list[Level] = []
+    model_kappa_plus_beta_db: Decibels | None = None  # fitted over the drives where the model holds
+    model_holds_db: Interval = [None, None]
+    compression_starts_db: Decibels | None = None
+    best_drive_db: Decibels | None = None
+
+
+class Setup(Record):
+    """Which radio was measured, and how it was set. Recordings state little of it."""
+
+    tx_antennas: int
+    rx_antennas: int
+    model: str | None = None
+    serial: str | None = None
+    firmware: str | None = None
+    frequency_hz: float | None = None
+    sample_rate_hz: float | None = None
+    tx_gain_db: float | None = None
+    rx_gain_db: float | None = None
+    temperature_c: float | None = None
+    files: dict[str, str] = {}
+
+
+class RadioCalibration(Distortion):
+    """One radio, or one set of recordings. The inherited figures hold behind the linear canceller."""
+
+    setup: Setup
+    occupancy: Share | None = None
+    tx_dynamic_range_db: Decibels | None = None
+    rx_dynamic_range_db: Decibels | None = None
+    kappa_by_channel: list[Estimate] = []
+    beta_by_channel: list[Estimate] = []
+    noise_db: list[Decibels] | None = None  # for each receive antenna
+    nonlinear: Distortion = Distortion()  # behind the loop's non-linear canceller
+    delay_samples: float | None = None
+    cancellation_db: dict[str, Decibels | None] = {}
+    links: list[Link] = []  # what this radio hears
+    notes: list[str] = []
+    warnings: list[str] = []
