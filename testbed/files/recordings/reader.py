@@ -1,0 +1,79 @@
+"""Reading a recording: recognise the file, hand it to its reader, and check what comes back."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from testbed.errors import InputError
+from testbed.files.recordings.arrays import read_arrays
+from testbed.files.recordings.combine import stack_channels
+from testbed.files.recordings.forms import recognise
+from testbed.files.recordings.matlab import matlab_variables
+from testbed.files.recordings.numpy_files import npy_variables, npz_variables
+from testbed.files.recordings.raw import read_raw
+from testbed.files.recordings.recording import BLOCK, ReadOptions, Recording, Role, check_size
+from testbed.files.recordings.spec import split_spec
+
+MAX_MAGNITUDE = 1e15  # its square still fits a 32-bit float
+
+
+def read_recording(
+    specs: str | Path | Sequence[str | Path], *, role: Role | None = None, options: ReadOptions | None = None
+) -> Recording:
+    """Read ``PATH`` or ``PATH:VARIABLE``, or several of them as the channels of one recording.
+
+    ``role`` picks among the arrays of a file where their names leave no doubt. A file that is
+    ambiguous, damaged, real-valued or past a limit raises ``InputError``.
+    """
+    specs = [specs] if isinstance(specs, str | os.PathLike) else list(specs)
+    if not specs:
+        raise InputError("no recording was named: give PATH or PATH:VARIABLE")
+    sources = [split_spec(spec) for spec in specs]
+    if len({(path.resolve(), selector) for path, selector in sources}) < len(sources):
+        raise InputError(
+            f"a recording is named twice in {', '.join(map(str, specs))}: name each channel once"
+        )
+    parts: list[Recording] = []
+    for path, selector in sources:
+        parts.append(_checked(_read(path, selector, role, options or ReadOptions()), role))
+        length = min(part.samples.shape[1] for part in parts)
+        check_size(", ".join(part.name for part in parts), sum(len(part.samples) for part in parts), length)
+    return stack_channels(parts)
+
+
+def _read(path: Path, selector: str | None, role: Role | None, options: ReadOptions) -> Recording:
+    form = recognise(path, options)
+    if form == "raw":
+        return read_raw(path, selector, options)
+    list_variables = {"mat": matlab_variables, "npy": npy_variables, "npz": npz_variables}[form]
+    return read_arrays(str(path), list_variables(path), selector, role, options)
+
+
+def _checked(recording: Recording, role: Role | None) -> Recording:
+    samples, name = recording.samples, recording.name
+    has_i, has_q = np.zeros((2, len(samples)), dtype=bool)
+    for start in range(0, samples.shape[1], BLOCK):
+        block = np.ascontiguousarray(samples[:, start : start + BLOCK])
+        with np.errstate(invalid="ignore"):
+            usable = (np.abs(block.real) < MAX_MAGNITUDE) & (np.abs(block.imag) < MAX_MAGNITUDE)
+        if not usable.all():
+            at, channel = np.argwhere(~usable.T)[0]
+            value = complex(block[channel, at])
+            fault = (
+                "NaN" if np.isnan(value) else "infinite" if np.isinf(value) else f"too large ({value:.3g})"
+            )
+            raise InputError(
+                f"{name}: sample {start + at + 1:,} of channel {channel + 1} (counting from 1) is {fault}. "
+                "Cut the bad part off or record again; for a raw file, check the sample type"
+            )
+        has_i |= block.real.any(axis=1)
+        has_q |= block.imag.any(axis=1)
+    if not (has_i & ~has_q).any():
+        return recording
+    fact = f"{name}: channel {np.argmax(has_i & ~has_q) + 1} is real-valued (every Q is zero)"
+    if role in ("rx", "noise"):
+        raise InputError(f"{fact}, which no I/Q receiver gives: save both parts of the samples")
+    return replace(recording, notes=(*recording.notes, fact))
