@@ -26,3 +26,7 @@ class RadioBusyError(RadioError):
 
 class SpoiledCaptureError(RadioError):
     """A capture lost samples or lacks the signal that was sent. Another try may succeed."""
+
+
+class NoPilotError(InputError):
+    """A capture does not hold the pilots that were sent."""

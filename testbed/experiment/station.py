@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from testbed.arrays import mean_power, to_db
+from testbed.dsp.timing import without_dc
 from testbed.errors import InputError, RadioError, TestbedError
 from testbed.files.config import RadioTable, RfTable
 from testbed.radio import Capture, Radio, Samples, Settings, peak
@@ -16,7 +17,7 @@ RAMP_STEPS = 4
 _PROBE_SAMPLES = 2048
 _TARGET_DBFS = -22.0  # mean power of the loudest antenna: 10 dB to spare beyond Gaussian peaks
 _HIGHEST_DBFS = -11.0
-_LOWEST_DBFS = -30.0
+_LOWEST_DBFS = -28.0
 _RANGING_TRIES = 12
 
 
@@ -43,6 +44,7 @@ class Station:
             )
             if rf.occupancy * rf.sample_rate_hz > info.bandwidth_hz.high:
                 raise InputError(f"the signal is wider than its filter, {info.bandwidth_hz.high:g} Hz")
+        self.nominal = self.settings  # before any ramp or ranging
         # Read-backs are a few Hz off, and asking for them would retune.
         self._asked = replace(
             self.settings,
@@ -95,7 +97,7 @@ class Station:
         with self._named():
             probe = self.radio.capture(_PROBE_SAMPLES)  # idle antennas can be damaged too
         self.set_gains(rx_db=gain_db)
-        return -np.inf if probe.clipped else -to_db(peak(_without_dc(probe.samples)) ** 2)
+        return -np.inf if probe.clipped else -to_db(peak(without_dc(probe.samples)) ** 2)
 
     def capture(self, count: int) -> Capture:
         """Capture on the antennas in use, at the present gain."""
@@ -130,7 +132,7 @@ class Station:
         low, high = (_TARGET_DBFS - 2, _TARGET_DBFS + 2) if settle else (_LOWEST_DBFS, _HIGHEST_DBFS)
         for _ in range(_RANGING_TRIES):
             probe, gain_db = self.capture(_PROBE_SAMPLES), self.settings.rx_gain_db
-            level_db = to_db(max(mean_power(row) for row in _without_dc(probe.samples)))
+            level_db = to_db(max(mean_power(row) for row in without_dc(probe.samples)))
             if not probe.clipped and low <= level_db <= high:
                 return
             step_db = -20.0 if probe.clipped else min(_TARGET_DBFS - level_db, 40.0)
@@ -150,7 +152,3 @@ def _in_use(wanted: int | None, present: int, key: str) -> int:
     if wanted is not None and wanted > present:
         raise InputError(f"{key} = {wanted}, but the radio has {present}")
     return present if wanted is None else wanted
-
-
-def _without_dc(samples: Samples) -> Samples:
-    return samples - samples.mean(axis=-1, keepdims=True)

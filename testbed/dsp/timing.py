@@ -1,0 +1,122 @@
+"""Where a cyclic frame lies in a capture, and moving between the two clocks.
+
+A capture holds one period, which is measured, between two margins, which prove it unbroken.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from testbed.arrays import Complex, Real, adjoint
+from testbed.dsp.periodic import gather, replay, signed_bins
+from testbed.dsp.waveforms import Band
+from testbed.errors import SpoiledCaptureError
+
+MARGIN = 512
+_SLIP_SHARE = 0.01  # of a block's signal energy; phase noise of a few degrees stays below it
+_SLIP_EVIDENCE = 40.0  # in units of the noise on one fitted value
+
+
+@dataclass(frozen=True)
+class Timing:
+    """Sample n of a capture reads the frame at ``start + (1 + drift)·n``, turned by ``offset`` cycles a sample."""
+
+    start: float = 0.0
+    offset: float = 0.0
+    drift: float = 0.0
+
+    def render(self, symbols: Complex, band: Band) -> Complex:
+        """The capture that a frame of these ``symbols`` gives."""
+        count = capture_length(band)
+        return replay(band.spectrum(symbols), count, self.start, self.drift) * self._carrier(count)
+
+    def collect(self, samples: Complex, band: Band) -> Complex:
+        """The symbols in the middle period of a capture."""
+        middle = (samples * np.conj(self._carrier(samples.shape[-1])))[..., MARGIN:-MARGIN]
+        return band.symbols(gather(middle, band.period, self.start + (1 + self.drift) * MARGIN, self.drift))
+
+    def slope(self, symbols: Complex, band: Band) -> Complex:
+        """How the rendered capture changes with ``start``."""
+        return self.render(symbols * (2j * np.pi * signed_bins(band.period)[band.bins] / band.period), band)
+
+    def _carrier(self, count: int) -> Complex:
+        return np.exp(2j * np.pi * self.offset * _centred(count))
+
+
+def capture_length(band: Band) -> int:
+    """The samples to capture of a frame in this band."""
+    return band.period + 2 * MARGIN
+
+
+def without_dc(samples: Complex) -> Complex:
+    """Each antenna less its mean."""
+    return samples - samples.mean(axis=-1, keepdims=True)
+
+
+def covariance(samples: Complex) -> Complex:
+    """The covariance between rows, kept invertible."""
+    matrix = samples @ adjoint(samples) / samples.shape[-1]
+    return matrix + (1e-14 * np.trace(matrix).real + 1e-100) * np.eye(len(matrix))
+
+
+def whitener(samples: Complex) -> Complex:
+    """The matrix that makes the rows uncorrelated and of unit power."""
+    return np.linalg.inv(np.linalg.cholesky(covariance(samples)))
+
+
+def refine(
+    timing: Timing, symbols: Complex, residual: Complex, band: Band, *, start: bool, drift: bool
+) -> tuple[Timing, float]:
+    """One Gauss-Newton step on the carrier offset, and on ``start`` and ``drift`` where asked.
+
+    Also returns the energy that the step explains, in units of the residual's noise. The residual is
+    whitened, since self-interference leaves some directions far noisier than others.
+    """
+    white = whitener(residual)
+    signal, ramp = timing.render(white @ symbols, band), _centred(residual.shape[-1])
+    directions = {"phase": 1j * signal, "offset": 2j * np.pi * ramp * signal}
+    if start or drift:
+        directions["start"] = timing.slope(white @ symbols, band)
+    if drift:
+        directions["drift"] = ramp * directions["start"]
+    jacobian = np.stack([direction.ravel() for direction in directions.values()]).view(float)
+    gram, pull = jacobian @ jacobian.T, jacobian @ (white @ residual).ravel().view(float)
+    scale = np.sqrt(np.diag(gram)) + 1e-100
+    values = np.linalg.lstsq(gram / np.outer(scale, scale), pull / scale, rcond=1e-10)[0] / scale
+    step = dict(zip(directions, values, strict=True))
+    more_drift = step.get("drift", 0.0)
+    moved = Timing(
+        timing.start + (step["start"] if start else 0.0) + more_drift * ramp[0],
+        timing.offset + step["offset"],
+        timing.drift + more_drift,
+    )
+    kept = np.array([name != "start" or start for name in directions])
+    return moved, float(values[kept] @ pull[kept])
+
+
+def check_unbroken(timing: Timing, symbols: Complex, residual: Complex, band: Band) -> None:
+    """Refuse a capture in which the frame slips or drops out.
+
+    Samples lost anywhere in the measured period put at least one whole margin out of step.
+    """
+    white = whitener(residual)
+    blocks = residual.shape[-1] // MARGIN
+    firsts = np.linspace(0, residual.shape[-1] - MARGIN, blocks).astype(int)
+    index = firsts[:, None] + np.arange(MARGIN)
+    noise = (white @ residual)[:, index]
+    signal = timing.render(white @ symbols, band)[:, index]
+    explained = np.zeros(blocks)
+    for direction in (signal, timing.slope(white @ symbols, band)[:, index]):
+        energy = np.sum(np.abs(direction) ** 2, axis=(0, 2)) + 1e-100
+        fitted = np.sum(np.conj(direction) * noise, axis=(0, 2)) / energy
+        explained += np.abs(fitted - fitted.mean()) ** 2 * energy
+    limit = _SLIP_SHARE * np.sum(np.abs(signal) ** 2, axis=(0, 2)) + _SLIP_EVIDENCE / band.share
+    if (explained > limit).any():
+        raise SpoiledCaptureError(
+            "the signal jumps within the capture: samples were lost, or an oscillator is unstable. "
+            "Lower sample_rate_hz, and check the radio's cable and power"
+        )
+
+
+def _centred(count: int) -> Real:
+    return np.arange(count) - (count - 1) / 2

@@ -1,0 +1,96 @@
+"""Everything that one pass of the loop gathers: enough to work out its figures again with no radio."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from testbed.arrays import Complex
+from testbed.dsp.waveforms import Band
+from testbed.model import Design
+from testbed.radio import Capture, Samples
+
+ROLES = ("source", "relay", "destination")
+CHOSEN, HALF_DUPLEX = "design", "half-duplex"
+CANCELLER_TAKE = "pilots-canceller"
+
+
+class _Stored(BaseModel):
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+
+
+class RadioRecord(_Stored):
+    """A radio as it was used."""
+
+    model: str
+    serial: str
+    firmware: str
+    tx_antennas: int
+    rx_antennas: int
+    tx_gain_db: float
+
+
+class Told(_Stored):
+    """A linear κ or β that was given to the loop, and the share of that distortion that falls in the band."""
+
+    value: float = Field(ge=0, le=1)
+    in_band_share: float = Field(ge=0)
+    origin: str
+
+
+class Setup(_Stored):
+    """The facts of a run, fixed before anything is sent."""
+
+    name: str
+    started: str
+    seed: int
+    round: int
+    software: dict[str, str]
+    frequency_hz: float = Field(gt=0)
+    sample_rate_hz: float = Field(gt=0)
+    occupancy: float = Field(ge=0.1, le=1)
+    frame_samples: int = Field(ge=4096, le=131072)
+    max_offset_ppm: float = Field(ge=0)
+    scheme: Literal["tco-2-ic", "tco-1-ic", "tco-2", "ohd", "nfd"]
+    solver: Literal["fast", "published"]
+    canceller: Literal["linear", "nonlinear"]
+    training: int | None = Field(ge=1)
+    assumed_training: int | None = Field(ge=1)
+    radios: dict[str, RadioRecord]
+    told: dict[str, Told]  # by the names of the fields of Limits; the pilots supply the rest
+    notes: list[str]
+    warnings: list[str]
+
+
+@dataclass
+class Take:
+    """What each radio sent during one step, and what each heard."""
+
+    sent: dict[str, Samples] = field(default_factory=dict)
+    heard: dict[str, Capture] = field(default_factory=dict)
+
+
+@dataclass
+class Record:
+    """A run's raw material.
+
+    Takes are named ``pilots-RADIO``, ``noise-LINK`` (silence, at the gain of that link's pilots),
+    ``design-1``, ``design-2``, ``half-duplex-1``, ``half-duplex-2`` and ``pilots-canceller``.
+    """
+
+    setup: Setup
+    config_text: str
+    assumed: dict[str, Complex]  # links that come from the config, in noise units
+    takes: dict[str, Take] = field(default_factory=dict)
+    designs: dict[str, Design] = field(default_factory=dict)
+
+    @cached_property
+    def band(self) -> Band:
+        """The bins that every frame fills."""
+        return Band(self.setup.frame_samples, self.setup.occupancy)
+
+    @property
+    def cancels(self) -> bool:
+        """Whether the relay subtracts its own signal."""
+        return self.setup.scheme != "tco-2"

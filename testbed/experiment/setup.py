@@ -1,0 +1,121 @@
+"""What the loop settles before it sends: the roles, the assumed links, and what κ and β it is told."""
+
+import platform
+from collections.abc import Mapping
+from datetime import UTC, datetime
+from importlib.metadata import version
+
+import numpy as np
+
+from testbed.arrays import Complex, from_db, named_rng
+from testbed.errors import InputError
+from testbed.experiment.record import ROLES, RadioRecord, Record, Setup, Told
+from testbed.experiment.station import Station
+from testbed.files.calibration_file import Calibration
+from testbed.files.config import Config
+
+_LIMITS = {
+    "kappa_s": ("source", "kappa"),
+    "kappa_r": ("relay", "kappa"),
+    "beta_r": ("relay", "beta"),
+    "beta_d": ("destination", "beta"),
+}
+_PACKAGES = ("fd-testbed", "numpy", "scipy", "numba", "sigmf", "pyadi-iio", "pylibiio", "pyzmq")
+MAX_LOOP_ANTENNAS = 8
+
+
+def check_roles(config: Config) -> None:
+    """Refuse a config that is not a relay bench, before any radio opens."""
+    needed = {"relay"} if config.assumed else set(ROLES)
+    if set(config.radios) != needed:
+        raise InputError(
+            f"{config.path} has the radios {', '.join(config.radios)}. The loop needs radios named source, "
+            "relay and destination, or else the relay alone and an [assumed] table"
+        )
+
+
+def start_record(
+    config: Config, stations: Mapping[str, Station], calibration: Calibration | None, round_number: int
+) -> Record:
+    """An empty record for one pass of the loop on these stations."""
+    for name, station in stations.items():
+        for key, needed in (("tx_antennas", name != "destination"), ("rx_antennas", name != "source")):
+            if needed and not 1 <= getattr(station, key) <= MAX_LOOP_ANTENNAS:
+                raise InputError(
+                    f"{config.path}: radios.{name}.{key} is {getattr(station, key)}; "
+                    f"the loop needs 1 to {MAX_LOOP_ANTENNAS}"
+                )
+    told, notes, warnings = _told(config, stations, calibration)
+    setup = Setup(
+        name=config.path.stem,
+        started=datetime.now(UTC).isoformat(timespec="milliseconds"),
+        seed=config.seed,
+        round=round_number,
+        software={"python": platform.python_version()} | {name: version(name) for name in _PACKAGES},
+        frequency_hz=stations["relay"].settings.frequency_hz,
+        sample_rate_hz=stations["relay"].settings.sample_rate_hz,
+        occupancy=config.rf.occupancy,
+        **config.loop.model_dump(),
+        assumed_training=config.assumed.training if config.assumed else None,
+        radios={name: _describe(station) for name, station in stations.items()},
+        told=told,
+        notes=notes,
+        warnings=warnings,
+    )
+    return Record(setup, config.text, _assumed_links(config, stations["relay"]))
+
+
+def _describe(station: Station) -> RadioRecord:
+    info = station.radio.info
+    return RadioRecord(
+        model=info.model,
+        serial=info.serial,
+        firmware=info.firmware,
+        tx_antennas=station.tx_antennas,
+        rx_antennas=station.rx_antennas,
+        tx_gain_db=info.tx_gain_db.floor(station.tx_gain_db),
+    )
+
+
+def _assumed_links(config: Config, relay: Station) -> dict[str, Complex]:
+    if (assumed := config.assumed) is None:
+        return {}
+    shapes = {
+        "sr": (relay.rx_antennas, assumed.source_antennas),
+        "rd": (assumed.destination_antennas, relay.tx_antennas),
+        "sd": (assumed.destination_antennas, assumed.source_antennas),
+    }
+    links: dict[str, Complex] = {link: np.zeros(shape, dtype=complex) for link, shape in shapes.items()}
+    for link, shape in shapes.items():
+        if table := getattr(assumed, link):
+            rng = named_rng(config.seed, "assumed", link)
+            links[link] = table.matrix(link, shape, rng, config.path, "assumed")
+    return links
+
+
+def _told(
+    config: Config, stations: Mapping[str, Station], calibration: Calibration | None
+) -> tuple[dict[str, Told], list[str], list[str]]:
+    """A calibration goes before the config. Distortion counts as white unless its spectrum was measured."""
+    told, notes, warnings, occupancy = {}, [], [], config.rf.occupancy
+    for key, (name, kind) in _LIMITS.items():
+        for table in (config.dynamic_range, getattr(config.dynamic_range, name)):
+            if (value_db := getattr(table, f"{kind}_db")) is not None:
+                told[key] = Told(value=from_db(value_db), in_band_share=occupancy, origin="config")
+        if calibration is None:
+            continue
+        station = stations.get(name)
+        limits = calibration.limits_for(
+            name,
+            info=station.radio.info if station else None,
+            settings=station.nominal if station else None,
+            canceller=config.loop.canceller if name == "relay" else "linear",
+        )
+        notes += limits.notes
+        warnings += limits.warnings
+        if (value := getattr(limits, kind)) is not None:
+            share = occupancy
+            if limits.in_band_share and limits.occupancy and abs(limits.occupancy / occupancy - 1) < 0.1:
+                share = limits.in_band_share
+            told[key] = Told(value=value, in_band_share=share, origin="calibration")
+    return told, list(dict.fromkeys(notes)), list(dict.fromkeys(warnings))
