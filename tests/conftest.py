@@ -1,5 +1,7 @@
+import ctypes.util
 import json
 import os
+import shutil
 import subprocess
 import sys
 from dataclasses import dataclass
@@ -36,6 +38,14 @@ def reference():
     if not folder.is_dir():
         pytest.skip("no reference data: set TESTBED_REFERENCE to its folder")
     return folder
+
+
+@pytest.fixture(scope="session")
+def libiio():
+    """For tests of the real driver stack. Under CI they fail without it, so that they never skip unseen."""
+    if not (ctypes.util.find_library("iio") and shutil.which("iio_info")):
+        stop = pytest.fail if os.environ.get("CI") else pytest.skip
+        stop("libiio or iio_info is missing: apt-get install libiio0 libiio-utils")
 
 
 @dataclass

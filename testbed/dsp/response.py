@@ -121,7 +121,7 @@ def _polynomials(positions: Real, terms: int) -> Real:
 def _project(
     inputs: Complex, outputs: Complex, band: Band, terms: int, used: Index | None
 ) -> tuple[Complex, Complex]:
-    """The Cholesky factor of the regressors' Gram matrix, and the outputs in the basis it makes orthonormal."""
+    """The Cholesky factor of the regressors' Gram matrix, and the outputs in its orthonormal basis."""
     bins = np.arange(len(band.bins)) if used is None else used
     size, places = terms * len(inputs), positions(band)
     gram, cross = np.zeros((size, size), dtype=complex), np.zeros((size, len(outputs)), dtype=complex)

@@ -19,7 +19,7 @@ _SLIP_EVIDENCE = 40.0  # in units of the noise on one fitted value
 
 @dataclass(frozen=True)
 class Timing:
-    """Sample n of a capture reads the frame at ``start + (1 + drift)·n``, turned by ``offset`` cycles a sample."""
+    """Sample n reads the frame at ``start + (1 + drift)·n``, turned by ``offset`` cycles a sample."""
 
     start: float = 0.0
     offset: float = 0.0

@@ -11,12 +11,6 @@ from testbed.optimize import solve
 
 # The ends of the paper's grid. A shorter period could call for more power than a converter has.
 TAU_RANGE = (0.1, 0.9)
-CAUSES = {
-    "self_interference": "self-interference at the relay",
-    "direct_link": "the direct link at the destination",
-    "estimation_error": "channel estimation error",
-    "distortion": "transmitter noise and receiver distortion",
-}
 
 
 def choose_designs(model: BenchModel, record: Record) -> dict[str, Design]:
@@ -32,7 +26,7 @@ def choose_designs(model: BenchModel, record: Record) -> dict[str, Design]:
 
 
 def losses(problem: Problem, scheme: str) -> dict[str, float]:
-    """For each of ``CAUSES``, the rate that a new design would gain if that cause alone were gone."""
+    """For each cause of loss, the rate that a new design would gain if that cause alone were gone."""
     channels = problem.channels
     without = {
         "self_interference": replace(problem, channels=replace(channels, rr=0 * channels.rr)),

@@ -1,4 +1,4 @@
-"""The loop: sound, estimate, optimise, transmit the design, measure. It knows radios only by their interface."""
+"""The loop: sound, estimate, optimise, transmit, measure. It knows radios only by their interface."""
 
 from collections.abc import Callable, Mapping
 from functools import partial

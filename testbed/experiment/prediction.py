@@ -17,7 +17,7 @@ _DISAGREEMENT_DB = 3.0
 
 @dataclass(frozen=True)
 class BenchModel:
-    """Responses in noise units, and the flat problem that stands for them, with κ and β as felt in the band."""
+    """Responses in noise units, and the flat problem that stands for them, with in-band κ and β."""
 
     responses: dict[str, Response]
     problem: Problem

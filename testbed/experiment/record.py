@@ -8,7 +8,7 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from testbed.arrays import Complex
 from testbed.dsp.waveforms import Band
-from testbed.model import Design
+from testbed.model import LINKS, Design
 from testbed.radio import Capture, Samples
 
 ROLES = ("source", "relay", "destination")
@@ -94,3 +94,21 @@ class Record:
     def cancels(self) -> bool:
         """Whether the relay subtracts its own signal."""
         return self.setup.scheme != "tco-2"
+
+    def missing(self) -> list[str]:
+        """The frames and captures that a finished run has and this record lacks."""
+        links = [link for link in LINKS if link not in self.assumed]
+        needed = [(f"noise-{link}", "heard", LINKS[link][1]) for link in [*links, "sr"]]
+        for sender, receiver in (LINKS[link] for link in links):
+            needed += [(f"pilots-{sender}", "sent", sender), (f"pilots-{sender}", "heard", receiver)]
+        if CANCELLER_TAKE in self.takes:
+            needed += [(CANCELLER_TAKE, "sent", "relay"), (CANCELLER_TAKE, "heard", "relay")]
+        for take in (f"{label}-{period}" for label in (CHOSEN, HALF_DUPLEX) for period in (1, 2)):
+            needed.append((take, "heard", "relay"))
+            if "rd" in links and "relay" in self.takes.get(take, Take()).sent:
+                needed.append((take, "heard", "destination"))
+        return [
+            f"what the {radio} {verb} during {take}"
+            for take, verb, radio in needed
+            if radio not in getattr(self.takes.get(take, Take()), verb)
+        ]

@@ -8,7 +8,7 @@ import numpy as np
 from testbed.arrays import Complex, from_db, mean_power, to_db
 from testbed.dsp.waveforms import UNIT_POWER
 from testbed.experiment.analysis import Analysis
-from testbed.experiment.designs import CAUSES, losses
+from testbed.experiment.designs import losses
 from testbed.experiment.measurement import measure_hops
 from testbed.experiment.prediction import BenchModel, model_bench
 from testbed.experiment.record import CHOSEN, HALF_DUPLEX, Record
@@ -72,7 +72,8 @@ def conclude(analysis: Analysis, model: BenchModel) -> RunResult:
     if abs(measured - predicted) > _NOTABLE_MISS * predicted:
         warnings.append(
             f"The measured rate is {abs(measured / predicted - 1):.0%} "
-            f"{'below' if measured < predicted else 'above'} the prediction: the model does not fit this bench."
+            f"{'below' if measured < predicted else 'above'} the prediction: "
+            "the model does not fit this bench."
         )
     summary = {
         "rate_predicted": predicted,
@@ -90,7 +91,7 @@ def conclude(analysis: Analysis, model: BenchModel) -> RunResult:
         "hops": _by_hop(hops[CHOSEN]),
         "hops_half_duplex": _by_hop(hops[HALF_DUPLEX]),
         "links": {name: _link_figures(analysis, model, name) for name in LINKS},
-        "cancellation_db": _cancellation_db(analysis),
+        **_cancellation(analysis),
         "dynamic_range": _dynamic_range(record, model),
         "pilot_kappa_plus_beta_db": to_db(model.pilot_distortion) if model.pilot_distortion else None,
         "radios": {name: _radio_figures(analysis, name) for name in setup.radios},
@@ -109,7 +110,7 @@ def loudest_take(record: Record) -> str | None:
 
 
 def _limit(lost: dict[str, float], rate: float) -> str:
-    notable = {cause: lost[cause] for cause in CAUSES if lost[cause] > _NOTABLE_LOSS * rate}
+    notable = {cause: bits for cause, bits in lost.items() if bits > _NOTABLE_LOSS * rate}
     # Distortion costs mostly through self-interference, which is then the cause to name.
     if notable.get("self_interference", 0) > notable.get("distortion", np.inf) / 2:
         del notable["distortion"]
@@ -140,19 +141,17 @@ def _link_figures(analysis: Analysis, model: BenchModel, name: str) -> dict[str,
     }
 
 
-def _cancellation_db(analysis: Analysis) -> float | None:
-    """Self-interference and noise over what is left of them, in the band, on data that the canceller never saw."""
-    record = analysis.record
-    if not record.cancels or (take := loudest_take(record)) is None:
-        return None
-    reception = analysis.reception(take, "relay")
-    if (own := reception.arrivals.get("rr")) is None:
-        return None
+def _cancellation(analysis: Analysis) -> dict[str, float | None]:
+    """What is left of self-interference and noise in the band, on data new to the canceller."""
+    record, take = analysis.record, loudest_take(analysis.record)
+    reception = analysis.reception(take, "relay") if take and record.cancels else None
+    if reception is None or (own := reception.arrivals.get("rr")) is None:
+        return {"cancellation_db": None, "residual_inr_db": None}
     before, after = (
-        mean_power(own.timing.collect(samples, record.band))
+        mean_power(analysis.noise_scale("relay") * own.timing.collect(samples, record.band))
         for samples in (own.samples + reception.residual, reception.residual)
     )
-    return to_db(before / after)
+    return {"cancellation_db": to_db(before / after), "residual_inr_db": to_db(after)}
 
 
 def _dynamic_range(record: Record, model: BenchModel) -> dict[str, Any]:

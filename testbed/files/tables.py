@@ -1,7 +1,8 @@
-"""Reading TOML, and checking its tables with messages that name the key."""
+"""Reading TOML and JSON, and checking its tables with messages that name the key."""
 
 import codecs
 import difflib
+import json
 import tomllib
 import typing
 from collections.abc import Iterable, Mapping
@@ -61,6 +62,29 @@ def parse_toml(text: str, origin: str | Path) -> dict[str, Any]:
 def read_toml(path: Path) -> dict[str, Any]:
     """The tables of a TOML file, however it was saved."""
     return parse_toml(read_text(path), path)
+
+
+def read_json(path: Path, limit_bytes: int = MAX_CONFIG_BYTES) -> dict[str, Any]:
+    """The object in a JSON file, however it was saved."""
+    text = read_text(path, limit_bytes)
+    try:
+        data = json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is not valid JSON: {error}") from error
+    if not isinstance(data, dict):
+        raise InputError(f"{path} does not hold a JSON object")
+    return data
+
+
+def check_format(data: Mapping[str, Any], name: str, newest: int, path: Path) -> None:
+    """Refuse a stored file of another kind, or from a later release."""
+    if data.get("format") != name:
+        raise InputError(f"{path} is not in the format {name!r}")
+    version = data.get("version")
+    if type(version) is not int or version < 1:
+        raise InputError(f"{path} has no valid format version: restore it from a copy")
+    if version > newest:
+        raise InputError(f"{path} has format version {version}, and this reads {newest}: upgrade fd-testbed")
 
 
 def validate(model: type[Model], data: Any, origin: str | Path, *place: str) -> Model:

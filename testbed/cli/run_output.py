@@ -1,0 +1,53 @@
+"""What ``run`` and ``analyze`` print."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+from testbed.cli.common import say, show
+from testbed.report import run_text
+
+if TYPE_CHECKING:
+    from testbed.experiment.result import RunResult
+
+
+def show_run(summary: dict[str, Any], as_json: bool, *closing: str) -> None:
+    """A run's tables and verdict. Notes and warnings go to standard error."""
+    for kind in ("note", "warning"):
+        for message in summary[f"{kind}s"]:
+            say(f"{kind}: {message}")
+    show(
+        summary,
+        as_json,
+        "\nThe last round:" if "rounds" in summary else "",
+        run_text.link_rows(summary).for_terminal(),
+        "",
+        run_text.rate_rows(summary).for_terminal(),
+        "",
+        run_text.cancellation(summary),
+        run_text.verdict(summary).replace(". ", ".\n"),
+        *closing,
+    )
+
+
+class RoundsTable:
+    """Prints a line as each round ends, which also suits a log file."""
+
+    def __init__(self, as_json: bool) -> None:
+        self._print = say if as_json else lambda line: print(line, flush=True)
+        self._started = False
+        self._warned = False
+
+    def progress(self, step: str) -> None:
+        """Only the first round, which may compile the solver, tells its steps."""
+        if not self._started:
+            say(step)
+
+    def add(self, row: Mapping[str, Any], result: "RunResult") -> None:
+        """Show a finished round, and its warnings if the round before had none."""
+        lines = [run_text.round_cells(row)]
+        for cells in lines if self._started else [run_text.ROUND_HEADS, *lines]:
+            widths = (max(len(head), 8) for head in run_text.ROUND_HEADS)
+            self._print(" ".join(cell.rjust(width) for cell, width in zip(cells, widths, strict=True)))
+        for warning in () if self._warned else result.summary["warnings"]:
+            say(f"warning: round {row['round']}: {warning}")
+        self._started, self._warned = True, bool(row["warnings"])

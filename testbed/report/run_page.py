@@ -1,0 +1,38 @@
+"""The HTML report of one run."""
+
+import numpy as np
+
+from testbed.experiment.result import RunResult
+from testbed.report import run_plots, run_text
+from testbed.report.page import render
+
+
+def run_page(result: RunResult) -> str:
+    """A self-contained page."""
+    summary, record = result.summary, result._analysis.record
+    return render(
+        "run.html",
+        summary=summary,
+        setup=record.setup,
+        config_text=record.config_text,
+        verdict=run_text.verdict(summary),
+        cancellation=run_text.cancellation(summary),
+        rates=run_text.rate_rows(summary),
+        losses=run_text.loss_rows(summary),
+        links=run_text.link_rows(summary, detailed=True),
+        ranges=run_text.range_rows(summary),
+        radios=run_text.radio_rows(summary),
+        design=_design_rows(result),
+        rates_figure=run_plots.rates_figure(summary),
+        spectra_figure=run_plots.spectra_figure(result),
+        channels_figure=run_plots.channels_figure(result),
+    )
+
+
+def _design_rows(result: RunResult) -> run_text.Rows:
+    design, rows = result.design, []
+    for period, share in enumerate(design.shares):
+        powers = (np.linalg.eigvalsh(q[period])[::-1] for q in (design.q_s, design.q_r))
+        cells = [", ".join(f"{power:.3g}" for power in node if power > 1e-4) or "silent" for node in powers]
+        rows.append((str(period + 1), f"{share:.2f}", *cells))
+    return run_text.Rows(("Period", "Share of time", "Source's beam powers", "Relay's beam powers"), rows)
