@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 
@@ -38,12 +39,14 @@ def solve(
     tau: float | None = None,
     tau_range: tuple[float, float] = TAU_RANGE,
     threads: int | None = None,
+    progress: Callable[[int], None] | None = None,
 ) -> Solution:
     """Maximise the slower hop's rate in every case of ``problem``.
 
     ``tau`` fixes the first period's share of the time; otherwise it is chosen within ``tau_range``. Each node's
     power averages at most 1, so tr Q[l] ≤ 1 / τ[l]. ``threads`` defaults to all the cores that the process
-    may use. A case's result depends neither on the other cases nor on the threads.
+    may use. A case's result depends neither on the other cases nor on the threads. ``progress`` is called, from
+    any of them, with the number of cases just finished.
 
     >>> from testbed.model import Limits
     >>> h = np.array([[3.0]])
@@ -78,6 +81,8 @@ def solve(
         design = method(part, scheme, tau_range)
         q_s[chunk], q_r[chunk], taus[chunk] = design.q_s, design.q_r, design.tau
         rate_sr[chunk], rate_rd[chunk] = hop_rates(part, design, cancel=cancels(scheme))
+        if progress:
+            progress(len(design.tau))
 
     if threads == 1 or cases <= size:
         for first in range(0, cases, size):

@@ -1,0 +1,49 @@
+"""Design files: optimised covariances, time shares and rates in a .npz file. docs/solver.md describes them."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from testbed.errors import InputError
+from testbed.files.atomic import check_free, new_file
+from testbed.files.recordings.recording import parsing
+from testbed.files.tables import check_format
+from testbed.model import LINKS, Design, Problem
+from testbed.optimize import Solution
+
+FORMAT = "fd-testbed design"
+VERSION = 1
+_RATES = ("rate", "rate_sr", "rate_rd")
+
+
+def check_design_path(path: Path) -> None:
+    """Refuse a name that cannot take a design file. Call it before the work."""
+    if path.suffix.lower() != ".npz":
+        raise InputError(f"{path}: a design file is a NumPy archive, so its name must end in .npz")
+    check_free(path)
+
+
+def parameters_of(problem: Problem) -> dict[str, float]:
+    """κ, β and T under the names that channel and design files give them."""
+    return vars(problem.limits) | {f"T_{link}": problem.training_of(link) for link in LINKS}
+
+
+def write_design_file(path: Path, problem: Problem, solution: Solution, *, scheme: str, solver: str) -> None:
+    """Store the solution of a problem with one batch axis, and what it was solved for."""
+    check_design_path(path)
+    design = solution.design
+    arrays: dict[str, Any] = {"format": FORMAT, "version": VERSION, "scheme": scheme, "solver": solver}
+    arrays |= {"Q_s": design.q_s, "Q_r": design.q_r, "tau": design.tau}
+    arrays |= {name: getattr(solution, name) for name in _RATES} | parameters_of(problem)
+    with new_file(path) as scratch, scratch.open("wb") as file:
+        np.savez(file, **arrays)
+
+
+def read_design_file(path: str | Path) -> Solution:
+    """The designs and rates that ``testbed optimize --out`` stored."""
+    with parsing(path, "a design file"), Path(path).open("rb") as file, np.load(file) as archive:
+        header = {name: archive[name].item() for name in ("format", "version") if name in archive}
+        check_format(header, FORMAT, VERSION, Path(path))
+        design = Design(archive["Q_s"], archive["Q_r"], archive["tau"])
+        return Solution(design, *(archive[name] for name in _RATES))
