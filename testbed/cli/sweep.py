@@ -1,0 +1,66 @@
+"""``testbed sweep``"""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from testbed.cli.common import DebugFlag, JsonFlag, guarded, say, show
+from testbed.cli.trials import SchedulerOption, WorkersOption, trial_progress
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from rich.console import RenderableType
+
+MAX_TABLE_ROWS = 50
+
+
+def command(
+    config: Annotated[Path, typer.Argument(help="A sweep config, such as configs/sweep-inr.toml.")],
+    out: Annotated[Path, typer.Option(metavar="DIR", help="A new folder, or that of this sweep to resume.")],
+    workers: WorkersOption = None,
+    scheduler: SchedulerOption = None,
+    as_json: JsonFlag = False,
+    debug: DebugFlag = False,
+) -> None:
+    """Run Monte Carlo trials over a grid, on Rayleigh channels or around a measured run."""
+    with guarded(as_json, debug):
+        from testbed.experiment.sweep.run import run_sweep
+
+        with trial_progress() as progress:
+            result = run_sweep(config, out, workers=workers, scheduler=scheduler, progress=progress)
+        if result.failed:
+            first = ", ".join(f"{key} = {value}" for key, value in result.failures[0].items())
+            say(
+                f"warning: {result.failed:,} trials failed and are left out of every mean; the same command "
+                f"tries them again. The first: {first}"
+            )
+        counts = {"solved": result.solved, "reused": result.reused, "failed": result.failed}
+        show(
+            counts | {"failures": result.failures, "out": out},
+            as_json,
+            _table(result.dataset),
+            "Trials: " + ", ".join(f"{count:,} {name}" for name, count in counts.items()),
+            f"Results in {out}: sweep.nc, summary.csv, rate.png, tau.png",
+        )
+
+
+def _table(dataset: "xr.Dataset") -> "RenderableType":
+    import numpy as np
+    from rich import box
+    from rich.table import Column, Table
+
+    from testbed.files.sweep_file import mean_and_margin
+
+    rate = dataset.rate if "scheme" in dataset.dims else dataset.rate.expand_dims("scheme", axis=-2)
+    axes, shape = [str(axis) for axis in rate.dims[:-2]], rate.shape[:-2]
+    if np.prod(shape) > MAX_TABLE_ROWS:
+        return f"The grid has {rate.size // rate.shape[-1]:,} points: their means are in summary.csv."
+    mean, margin = (part.values for part in mean_and_margin(rate))
+    heads = [Column(head, justify="right", overflow="fold") for head in (*axes, *rate.scheme.values)]
+    table = Table(*heads, title="Mean rate ± 95 % (bits per channel use)", box=box.SIMPLE_HEAD, min_width=42)
+    for index in np.ndindex(shape):
+        place = [f"{rate[axis].values[i]:g}" for axis, i in zip(axes, index, strict=True)]
+        cells = [f"{m:.2f} ± {e:.2f}" for m, e in zip(mean[index], margin[index], strict=True)]
+        table.add_row(*place, *(cell.removesuffix(" ± nan").replace("nan", "failed") for cell in cells))
+    return table
