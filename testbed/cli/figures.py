@@ -1,0 +1,56 @@
+"""``testbed figures``"""
+
+import textwrap
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from testbed.cli.common import DebugFlag, JsonFlag, console, guarded, say, show
+from testbed.cli.trials import SchedulerOption, WorkersOption, trial_progress
+
+
+def command(
+    out: Annotated[Path, typer.Option(metavar="DIR", help="A new folder for the figures.")],
+    trials: Annotated[
+        int | None, typer.Option(help="Trials at each point. Default: the paper's 100, and 250 for contours.")
+    ] = None,
+    seed: Annotated[int, typer.Option(help="Chooses the channel draws.")] = 0,
+    workers: WorkersOption = None,
+    scheduler: SchedulerOption = None,
+    as_json: JsonFlag = False,
+    debug: DebugFlag = False,
+) -> None:
+    """Redraw the paper's result figures, and test the claims that its text makes about them."""
+    with guarded(as_json, debug):
+        from testbed.experiment.figures.run import make_figures
+        from testbed.report.figures_page import describe_gain, tally
+
+        result = make_figures(
+            out, trials=trials, seed=seed, workers=workers, scheduler=scheduler, stages=trial_progress
+        )
+        failed = sum(study.failed for study in result.studies.values())
+        if failed:
+            say(f"warning: {failed:,} trials failed and are left out of every mean")
+        wrapper = textwrap.TextWrapper(max(40, console().width), " " * 11, " " * 11)
+        verdicts = [
+            f"{claim.verdict.upper():<11}{wrapper.fill(claim.claim).lstrip()}\n{wrapper.fill(claim.evidence)}\n"
+            for claim in result.claims
+        ]
+        show(
+            {
+                "claims": [asdict(claim) | {"holds": claim.holds} for claim in result.claims],
+                "figures": result.names,
+                "trials": {name: study.sizes["trial"] for name, study in result.studies.items()},
+                "failed": failed,
+                "solver_gain": {name: values.values for name, values in result.solver_gain.items()},
+                "seed": seed,
+                "out": out,
+            },
+            as_json,
+            *verdicts,
+            tally(result.claims),
+            describe_gain(result.solver_gain),
+            f"Figures: {out / 'index.html'}",
+        )

@@ -1,0 +1,100 @@
+"""Deciding a statement about mean rates from paired trials, with their sampling error."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+import xarray as xr
+from scipy.special import stdtrit
+
+from testbed.files.sweep_file import mean_and_error
+
+Verdict = Literal["holds", "fails", "undecided"]
+RISK = 0.05
+
+_PLACES = {
+    "tx_antennas": "N = {:g}",
+    "rx_antennas": "M = {:g}",
+    "distortion_db": "κ = β = {:g} dB",
+    "snr_r_db": "SNR {:g} dB",
+    "inr_r_db": "INR {:g} dB",
+}
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One tested statement, and the numbers that decided it."""
+
+    verdict: Verdict
+    evidence: str
+
+
+def exact(true: bool, evidence: str) -> Finding:
+    """A statement about the closed form, which has no sampling error."""
+    return Finding("holds" if true else "fails", evidence)
+
+
+def percent_over(rates: xr.DataArray, baseline: xr.DataArray) -> xr.DataArray:
+    """A value for each trial, whose mean is the percentage by which one mean rate exceeds another.
+
+    The values scatter as that ratio of means does (the delta method), so shared draws cancel.
+    A trial that failed on either side is left out of both.
+    """
+    rates, baseline = xr.broadcast(rates, baseline)
+    rates, baseline = rates.where(baseline.notnull()), baseline.where(rates.notnull())
+    scale = baseline.mean("trial")
+    ratio = rates.mean("trial") / scale
+    return 100 * (ratio - 1 + (rates - ratio * baseline) / scale)
+
+
+def judge(
+    what: str,
+    values: xr.DataArray,
+    low: float = -np.inf,
+    high: float = np.inf,
+    *,
+    where: xr.DataArray | None = None,
+    unit: str = "%",
+) -> Finding:
+    """Whether the mean over trials lies between ``low`` and ``high`` at every point chosen by ``where``.
+
+    It holds if every point's 95 % interval is inside. It fails if some point's interval is outside,
+    even when widened for the number of points (Bonferroni). Otherwise more trials are needed.
+    """
+    means, errors = mean_and_error(values)
+    chosen = np.ones(means.shape, bool) if where is None else where.broadcast_like(means).values
+    if not chosen.any():
+        return Finding("undecided", f"{what}: the grid has no such point")
+    mean, error, freedom = (a.values[chosen] for a in (means, errors, values.count("trial") - 1))
+    inside = np.minimum(mean - low, high - mean)
+    margin = error * stdtrit(freedom, 1 - RISK / 2)
+    refuted = inside < -error * stdtrit(freedom, 1 - RISK / 2 / mean.size)
+    verdict: Verdict = "fails" if refuted.any() else "holds" if (inside > margin).all() else "undecided"
+    worst = np.argmin(np.where(refuted, inside, np.inf) if refuted.any() else inside - np.nan_to_num(margin))
+    found = f"{_signed(mean[worst])} ± {margin[worst]:.2f} {unit}".replace(" ± nan", "")
+    if mean.size > 1:
+        place = describe_place(means[tuple(np.argwhere(chosen)[worst])], means.dims)
+        span = f"{_signed(np.nanmin(mean))} to {_signed(np.nanmax(mean))} {unit}"
+        found = f"{span} at {mean.size} points, least favourably {found} at {place}"
+    return Finding(verdict, f"{what}: {found} (needs {_range(low, high)} {unit})")
+
+
+def describe_place(point: xr.DataArray, axes: tuple[object, ...]) -> str:
+    """Where a point lies on the ``axes``, in words."""
+    return ", ".join(_PLACES.get(str(axis), "{}").format(point[axis].item()) for axis in axes)
+
+
+def overall(findings: list[Finding]) -> Verdict:
+    """A claim holds only if all of its parts do, and fails if any does."""
+    verdicts = {finding.verdict for finding in findings}
+    return "fails" if "fails" in verdicts else "holds" if verdicts == {"holds"} else "undecided"
+
+
+def _signed(value: float) -> str:
+    return f"{round(value, 2) + 0.0:+.2f}"  # never "-0.00"
+
+
+def _range(low: float, high: float) -> str:
+    if np.isinf(low) or np.isinf(high):
+        return f"under {high:g}" if np.isinf(low) else f"over {low:g}"
+    return f"within ±{high:g}" if low == -high else f"{low:g} to {high:g}"

@@ -1,0 +1,100 @@
+"""The figures as PNG and PDF, and the page that shows them with their claims."""
+
+import json
+from collections import Counter
+from pathlib import Path
+
+import xarray as xr
+from matplotlib import rc_context
+
+from testbed.experiment.figures import claims as readings
+from testbed.experiment.figures.claims import Claim
+from testbed.experiment.figures.studies import Studies
+from testbed.files.sweep_file import mean_and_margin
+from testbed.report import contour_plots, paper_plots
+from testbed.report.page import render
+
+_SYMBOLS = {
+    "tx_antennas": "N = {:g}",
+    "rx_antennas": "M = {:g}",
+    "distortion_db": "κ = β = {:g} dB",
+    "training": "T = {:g}",
+    "snr_r_db": r"$\rho_r$ = {:g} dB",
+    "snr_ratio_db": r"$\rho_r/\rho_d$ = {:.0f} dB",
+    "inr_r_db": r"$\eta_r$ = {:g} dB",
+    "inr_d_db": r"$\eta_d$ = {:g} dB",
+}
+_PLOTS = {
+    "approximation": ("The closed-form approximation", contour_plots.approximation_plot),
+    "training": ("TCO-2-IC against training length", paper_plots.training_plot),
+    "inr": ("Rate against self-interference", paper_plots.inr_plot),
+    "snr": ("Rate against SNR", paper_plots.snr_plot),
+    "contours": ("TCO-2-IC over SNR and INR", contour_plots.contours_plot),
+    "antennas": ("Rate against antenna counts", paper_plots.antennas_plot),
+}
+
+
+def write_figures(folder: Path, studies: Studies, gain: xr.Dataset, claims: list[Claim]) -> list[str]:
+    """Write every figure and index.html into ``folder``. Returns the figures' names."""
+    figures = {
+        name: (title, plot(studies), _caption(name, studies)) for name, (title, plot) in _PLOTS.items()
+    }
+    setting = _setting(studies["inr"].sel(distortion_db=-40))
+    caption = f"TCO-2-IC, {setting}; {gain.sizes['case']} cases, each a draw of its own"
+    figures["solver-gain"] = (
+        "Our solver beside the published one",
+        paper_plots.solver_gain_plot(gain),
+        caption,
+    )
+    for name, (title, figure, caption) in figures.items():
+        figure.suptitle(f"{title}\n{caption}", fontsize=10)
+        figure.savefig(folder / f"{name}.png", dpi=130)
+        figure.set_layout_engine("none")  # it is laid out now, which is half of the cost of saving
+        with rc_context({"pdf.fonttype": 42}):  # journals refuse the default Type 3 fonts
+            figure.savefig(folder / f"{name}.pdf")
+    page = render(
+        "figures.html",
+        titles={name: title for name, (title, *_) in figures.items()},
+        claims=claims,
+        tally=tally(claims),
+        gain=describe_gain(gain),
+        studies=studies,
+        software=json.loads(studies["inr"].software),
+        readings=readings,
+    )
+    (folder / "index.html").write_text(page, encoding="utf-8")
+    return list(figures)
+
+
+def tally(claims: list[Claim]) -> str:
+    """How many claims hold and fail, in a sentence."""
+    count = Counter(claim.verdict for claim in claims)
+    text = f"Of {len(claims)} claims, the data confirm {count['holds']} and refute {count['fails']}"
+    return text + (f"; too few trials to decide {count['undecided']}." if count["undecided"] else ".")
+
+
+def describe_gain(gain: xr.Dataset) -> str:
+    """The comparison of the solvers, in a sentence."""
+    percent = paper_plots.gain_percent(gain)
+    mean, margin = map(float, mean_and_margin(percent.rename(case="trial")))
+    average = f"{mean:+.1f} ± {margin:.1f} %".replace(" ± nan", "")
+    return (
+        f"On {gain.sizes['case']} cases our solver's rate is {average} over the published solver's "
+        f"(from {float(percent.min()):+.1f} to {float(percent.max()):+.1f} %), in "
+        f"{1e3 * float(gain.cpu_s.mean()):.2f} ms a case against {float(gain.cpu_published_s.mean()):.1f} s."
+    )
+
+
+def _caption(name: str, studies: Studies) -> str:
+    if name == "approximation":
+        setting = _setting(studies["contours"].drop_vars(["training", "inr_d_db"]))
+        return f"{setting}; exact channels, no direct link"
+    study = studies[name]
+    bands = "thin lines bound each contour" if name == "contours" else "bands"
+    failed = f"; {study.failed:,} failed trials left out" if study.failed else ""
+    return f"{_setting(study)}; mean of {study.sizes['trial']:,} trials, {bands} at 95 %{failed}"
+
+
+def _setting(study: xr.Dataset) -> str:
+    fixed = [key for key in _SYMBOLS if key in study.coords and key not in study.dims]
+    return ", ".join(_SYMBOLS[key].format(study[key].item()).replace("-", "−") for key in fixed)
