@@ -1,0 +1,155 @@
+"""Requests to one node: numbered, repeated until they are answered, and given up at a deadline."""
+
+import itertools
+import time
+import weakref
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
+
+import zmq
+from zmq.utils.monitor import parse_monitor_message
+
+from testbed.errors import RadioError
+from testbed.radio import Samples
+from testbed.remote.failures import ProtocolError
+from testbed.remote.protocol import Frames, Reply, decode_reply, encode
+from testbed.remote.sockets import Route, receive, send
+
+RETRY_S = 1.0
+GREETING_S = 5.0  # the longest wait for an answer that needs no radio
+_FAILED_HANDSHAKES = 3  # one may be a node that was just going down
+_EVENTS = (
+    zmq.EVENT_HANDSHAKE_SUCCEEDED
+    | zmq.EVENT_HANDSHAKE_FAILED_AUTH
+    | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
+    | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
+)
+
+
+class NoAnswerError(RadioError):
+    """The node cannot be reached, or did not answer in time. The request may have been carried out."""
+
+
+class Connection:
+    """One request at a time, from one thread at a time."""
+
+    def __init__(self, route: Route) -> None:
+        self.route = route
+        self.place = f"the node at {route.address}"  # for messages; gains its name when it answers
+        self._ids = itertools.count(1)
+        self._clock_offset_s = 0.0
+        self._line: _Line | None = None
+
+    def ask(
+        self,
+        header: Mapping[str, Any],
+        timeout_s: float,
+        samples: Samples | None = None,
+        *,
+        timed: bool = False,
+        transfer_s: float = 0.0,
+    ) -> tuple[Reply, Samples | None]:
+        """Send a request and return its reply, or raise the node's error.
+
+        A ``timed`` request tells the node its deadline. ``transfer_s`` allows for its samples.
+        """
+        number, give_up_s = next(self._ids), time.monotonic() + timeout_s + transfer_s
+        header = {"id": number, **header}
+        if timed:
+            header["deadline_s"] = give_up_s + self._clock_offset_s
+        try:
+            answer = self._exchange(encode(header, samples), number, give_up_s, RETRY_S + transfer_s)
+        except BaseException as error:
+            self.close()  # no half-sent or queued request may leave later
+            if isinstance(error, RadioError):
+                error.args = (f"{self.place}: {error}",)
+            raise
+        reply = answer[0]
+        # The reply is older than it looks, so deadlines err on the early side.
+        self._clock_offset_s = reply.clock_s - time.monotonic()
+        self.place = f"node {reply.node} at {self.route.address}"
+        if reply.error:
+            raise reply.error.as_error(self.place)
+        return answer
+
+    def list_radios(self, timeout_s: float) -> list[str]:
+        """The names of the node's radios."""
+        return self.ask({"op": "describe"}, min(timeout_s, GREETING_S))[0].radios or []
+
+    def close(self) -> None:
+        """Disconnect. The next request connects again."""
+        line, self._line = self._line, None
+        if line:
+            line.close()
+
+    def _exchange(
+        self, frames: Frames, number: int, give_up_s: float, retry_s: float
+    ) -> tuple[Reply, Samples | None]:
+        line = self._line = self._line or _Line(self.route)
+        started_s = send_at_s = time.monotonic()
+        while (now := time.monotonic()) < give_up_s:
+            if now >= send_at_s:
+                with suppress(zmq.Again):  # earlier copies are still waiting to leave
+                    send(line.socket, frames)
+                send_at_s = now + retry_s
+            wait_ms = int(1000 * (min(send_at_s, give_up_s) - now)) + 1
+            ready = [source for source, _ in zmq.zmq_poll(line.sources, wait_ms)]
+            if line.socket in ready:
+                if (message := receive(line.socket, 2)) is None:
+                    raise ProtocolError("its reply has more than two frames")
+                reply, samples = decode_reply(message)
+                if reply.id in (number, None):  # any other answers an earlier request a second time
+                    return reply, samples
+            elif ready and line.has_reconnected():
+                send_at_s = now
+        hint = (
+            "check the network and the node's log, or raise timeout_s if its radio is slow"
+            if line.handshakes
+            else "check that `testbed node` runs there, the address, and any firewall"
+        )
+        raise NoAnswerError(f"no answer within {now - started_s:.1f} s: {hint}")
+
+
+class _Line:
+    """A socket, and the news of its handshakes."""
+
+    def __init__(self, route: Route) -> None:
+        context = zmq.Context()
+        self._route, self.handshakes, self._failures = route, 0, 0
+        self.socket, self._news = route.dealer(context), context.socket(zmq.PAIR)
+        self.close = weakref.finalize(self, _hang_up, context, self.socket, self._news)
+        self.socket.monitor("inproc://news", _EVENTS)
+        self._news.rcvhwm = 0  # ZeroMQ's I/O thread would block on a full queue of events
+        self._news.connect("inproc://news")
+        self.socket.connect(str(route.address))
+        self.sources = [(self.socket, zmq.POLLIN), (self._news, zmq.POLLIN)]
+
+    def has_reconnected(self) -> bool:
+        """Read the news. Raises if the node will not have us."""
+        before, event = self.handshakes, None
+        while self._news.poll(0):
+            event = parse_monitor_message(self._news.recv_multipart())["event"]
+            succeeded = event == zmq.EVENT_HANDSHAKE_SUCCEEDED
+            self.handshakes += succeeded
+            self._failures = 0 if succeeded else self._failures + 1
+        if event == zmq.EVENT_HANDSHAKE_FAILED_AUTH:
+            raise NoAnswerError(
+                "it does not know this client's key: add the client's .key file to client_keys "
+                "in the node's config, and restart the node"
+            )
+        if event == zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL or self._failures >= _FAILED_HANDSHAKES:
+            cause = (
+                "node_key is not this node's key, or the node runs without keys"
+                if self._route.curve
+                else "the node requires keys (set node_key and secret_key)"
+            )
+            raise NoAnswerError(f"the handshake failed: {cause}, or something else listens on that port")
+        return self.handshakes > max(before, 1)
+
+
+def _hang_up(context: zmq.Context, socket: zmq.Socket, news: zmq.Socket) -> None:
+    socket.disable_monitor()  # first, or an event would wait for ever for its reader
+    socket.close(linger=0)
+    news.close(linger=0)
+    context.term()
