@@ -61,7 +61,13 @@ def _choose(path: str, variables: Variables, role: Role | None, options: ReadOpt
     unpaired = [Signal(name) for name in real if not any(name in signal for signal in signals)]
     # A real array that is named for the role stays in the running, or another would be taken in its place.
     named = any(names.role_of(signal.first) == role for signal in signals)
-    if options.iq_pairs or not signals:
+    # Nor may one end of the link stand in for the other.
+    other_end = "rx" if role == "tx" else "tx"
+    if (
+        options.iq_pairs
+        or not signals
+        or (role and all(names.role_of(s.first) == other_end for s in signals))
+    ):
         signals += unpaired
     elif role and not named:
         signals += [signal for signal in unpaired if names.role_of(signal.first) == role]
@@ -71,10 +77,10 @@ def _choose(path: str, variables: Variables, role: Role | None, options: ReadOpt
         return by_name[meant[0]]
     if signals == unpaired and not options.iq_pairs:
         raise InputError(
-            f"{path} holds only real-valued arrays, not complex I/Q samples: {_contents(long)}. "
+            f"{path} has no array of complex I/Q samples. These are real-valued: {_contents(long)}. "
             f"If two of them are I and Q, name them, as in {offer(path, '+'.join(real[:2]))}"
         )
-    together = ",".join(str(by_name[name]) for name in (meant if meant else by_name)[:2]) if meant else "A,B"
+    together = ",".join(str(by_name[name]) for name in meant[:2]) or "A,B"
     raise names.ambiguous(
         path,
         f"holds several arrays, and their names do not say which is the {role or 'wanted'} recording",
@@ -121,8 +127,13 @@ def _load(path: str, label: str, variables: Variables, signal: Signal, options: 
         raise InputError(f"{label}: I is {first} and Q is {second}, but they must be the same size")
     if sum(size != 1 for size in first.shape) > 2:
         raise InputError(f"{label}: I is {first}: save it as a vector, or as channels by time")
-    i = _time_last(first.load())
-    return Recording(_join(i, _time_last(second.load()) if second else np.zeros(1, i.dtype)), label)
+    # One part at a time, to spare memory.
+    samples = _join(_time_last(first.load()), np.zeros(1, np.int8))
+    if second:
+        q = _time_last(second.load())
+        samples = samples.astype(np.result_type(samples, q), copy=False)
+        samples.imag = q
+    return Recording(samples, label)
 
 
 def _time_last(array: NDArray[Any]) -> NDArray[Any]:

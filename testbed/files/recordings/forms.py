@@ -1,5 +1,6 @@
 """Which form a file has: by its content where that tells, and otherwise by its name."""
 
+import json
 import re
 import zipfile
 from pathlib import Path
@@ -8,7 +9,7 @@ from typing import Literal
 from testbed.errors import InputError
 from testbed.files.recordings.matlab import HDF5_MAGIC
 from testbed.files.recordings.raw import RAW_SUFFIXES
-from testbed.files.recordings.recording import ReadOptions, parsing
+from testbed.files.recordings.recording import parsing
 
 Form = Literal["sigmf", "mat", "npy", "npz", "text", "raw"]
 
@@ -26,7 +27,7 @@ _FOREIGN = {
 # Samples can begin with marks this short by chance.
 _FOREIGN_IF_UNNAMED = {
     rb"\x1f\x8b\x08": "compressed: unpack it first",
-    rb"\x80[\x04\x05]\x95|\x80[\x02\x03]c(numpy|torch)": "a pickle, which is never loaded: save it with np.save",
+    rb"\x80[\x04\x05]\x95|\x80[\x02\x03]c(numpy|torch)": "a pickle, which is never loaded: use np.save",
 }
 
 
@@ -40,7 +41,7 @@ def refuse_placeholder(name: str | Path, head: bytes) -> None:
         raise InputError(f"{name} is a git-annex pointer, not samples: run `git annex get` in its repository")
 
 
-def recognise(path: Path, options: ReadOptions) -> Form:
+def recognise(path: Path) -> Form:
     """The form of a file, or an error if it is known to be no recording."""
     with parsing(path, "a recording"), path.open("rb") as file:
         head = file.read(4096)
@@ -54,26 +55,25 @@ def recognise(path: Path, options: ReadOptions) -> Form:
         return "mat"
     if head.startswith(b"PK\x03\x04"):
         return _zip_form(path)
-    if (
-        head[257:262] == b"ustar"
-        or path.with_suffix(".sigmf-meta").is_file()
-        and suffix not in _TEXT_SUFFIXES
-        and _is_dataset(path)
-    ):
+    if head[257:262] == b"ustar" or is_dataset(path):
         return "sigmf"
     for mark, what in (_FOREIGN if suffix in RAW_SUFFIXES else _FOREIGN | _FOREIGN_IF_UNNAMED).items():
         if re.match(mark, head):
             raise InputError(f"{path} is {what}")
     if suffix in _BY_SUFFIX:
         return _BY_SUFFIX[suffix]
-    return "text" if suffix in _TEXT_SUFFIXES or _is_text(head, options) else "raw"
+    return "text" if suffix in _TEXT_SUFFIXES or _is_text(head) else "raw"
 
 
-def _is_dataset(path: Path) -> bool:
-    """Whether SigMF metadata beside a file of another name describes it."""
+def is_dataset(path: Path) -> bool:
+    """Whether SigMF metadata beside a file of another name gives it as its dataset."""
     metadata = path.with_suffix(".sigmf-meta")
+    if not metadata.is_file():
+        return False
     with parsing(metadata, "SigMF metadata"), metadata.open("rb") as file:
-        return f'"{path.name}"'.encode() in file.read(1 << 16)
+        text = file.read(1 << 20).decode(errors="replace")
+    names = {path.name, json.dumps(path.name)[1:-1]}
+    return any(re.search(rf'"core:dataset"\s*:\s*"{re.escape(name)}"', text) for name in names)
 
 
 def _zip_form(path: Path) -> Form:
@@ -89,11 +89,11 @@ def _zip_form(path: Path) -> Form:
     )
 
 
-def _is_text(head: bytes, options: ReadOptions) -> bool:
-    """Whether the last lines of ``head`` are made of digits and punctuation, as binary samples never are."""
-    for encoding in (options.encoding or "latin-1", "utf-16-le", "utf-16-be"):
-        tail = head.decode(encoding, errors="replace")[-256:]
-        numeric = len(re.findall(r"[-+0-9.,;eEij()\" \t\r\n]", tail))
-        if numeric > 0.9 * len(tail) and re.search(r"\d", tail) and re.search(r"[\r\n,]", tail):
-            return True
-    return False
+def _is_text(head: bytes) -> bool:
+    """Whether ``head`` ends in lines of printable characters, as binary samples never do."""
+    encoding = json.detect_encoding(head)
+    text = head.decode(encoding, errors="replace")
+    printable = len(re.findall(r"[ -~\t\r\n]", text[-256:])) > 0.9 * len(text[-256:])
+    # Quiet 16-bit samples around 50 spell digits and commas in UTF-16, but no line ends.
+    ends = r"[\r\n,;]" if encoding.startswith("utf-8") else r"[\r\n]"
+    return printable and bool(re.search(ends, text)) and not re.search(r"[\0-\x08]", text)

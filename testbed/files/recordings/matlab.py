@@ -12,14 +12,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from testbed.errors import InputError
-from testbed.files.recordings.recording import MAX_SAMPLES, parsing
+from testbed.files.recordings.matlab_matrix import COMPRESSED, read_matrix
+from testbed.files.recordings.recording import MAX_BYTES, parsing
 from testbed.files.recordings.variables import Variable
 
 HDF5_MAGIC = b"\x89HDF\r\n\x1a\n"
 MAX_NESTING = 8
 _CLASSES = ("double", "single", "int8", "uint8", "int16", "uint16", "int32", "uint32", "int64", "uint64")
 # Codes of the version 5 format.
-_CELL, _STRUCT, _FIRST_NUMERIC, _COMPRESSED, _COMPLEX_FLAG, _LOGICAL_FLAG = 1, 2, 6, 15, 0x800, 0x200
+_CELL, _STRUCT, _FIRST_NUMERIC, _COMPLEX_FLAG, _LOGICAL_FLAG = 1, 2, 6, 0x800, 0x200
 
 Listing = Iterator[tuple[str, Variable]]
 
@@ -51,8 +52,8 @@ def _loadmat(path: Path, names: list[str] | None) -> dict[str, Any]:
 
 
 def _version_4(path: Path) -> Listing:
-    if path.stat().st_size > 16 * MAX_SAMPLES:
-        raise InputError(f"{path} is over the limit of {16 * MAX_SAMPLES:,} bytes: save a shorter part")
+    if path.stat().st_size > MAX_BYTES:
+        raise InputError(f"{path} is over the limit of {MAX_BYTES:,} bytes: save a shorter part")
     for name, value in _loadmat(path, None).items():
         yield from _loaded(name, value, 0)
 
@@ -64,10 +65,10 @@ def _version_5(path: Path, file: BinaryIO, order: str) -> Listing:
         file.seek(start)
         head = file.read(4096)
         kind, size = struct.unpack_from(order + "II", head)
-        start += 8 + size
+        at, start = start, start + 8 + size
         if start > end:
             raise ValueError(f"{start - end:,} bytes are missing")
-        if kind == _COMPRESSED:
+        if kind == COMPRESSED:
             head = zlib.decompressobj().decompress(head[8:], 1024)
         size, flags = struct.unpack_from(order + "4xI8xI", head)
         code = flags & 0xFF
@@ -75,15 +76,18 @@ def _version_5(path: Path, file: BinaryIO, order: str) -> Listing:
         if not numeric and code not in (_CELL, _STRUCT):
             continue
         axes, after = _element(head, 24, order)
-        name = _element(head, after, order)[0].decode("latin-1")
+        stored_name, after = _element(head, after, order)
+        name = stored_name.decode("latin-1")
         if numeric and name:  # the one without a name is MATLAB's own store of objects
             shape = struct.unpack(f"{order}{len(axes) // 4}i", axes)
-            load = partial(_load_version_5, path, name, _CLASSES[code - _FIRST_NUMERIC])
-            yield name, Variable(shape, bool(flags & _COMPLEX_FLAG), load)
+            dtype, is_complex = np.dtype(_CLASSES[code - _FIRST_NUMERIC]), bool(flags & _COMPLEX_FLAG)
+            dtype = np.result_type(dtype, np.complex64) if is_complex else dtype
+            load = partial(read_matrix, path, at, after, order, shape, dtype)
+            yield name, Variable(shape, is_complex, load)
         elif name:
-            if size > 16 * MAX_SAMPLES:
+            if size > MAX_BYTES:
                 raise InputError(
-                    f"{path}:{name} is over the limit of {16 * MAX_SAMPLES:,} bytes for a struct or cell: "
+                    f"{path}:{name} is over the limit of {MAX_BYTES:,} bytes for a struct or cell: "
                     "save with -v7.3, or save the samples alone"
                 )
             yield from _loaded(name, _loadmat(path, [name])[name], MAX_NESTING)
@@ -95,12 +99,6 @@ def _element(head: bytes, start: int, order: str) -> tuple[bytes, int]:
     if kind >> 16:  # up to four bytes are packed into the tag
         return head[start + 4 : start + 4 + (kind >> 16)], start + 8
     return head[start + 8 : start + 8 + size], start + 8 + size + -size % 8
-
-
-def _load_version_5(path: Path, name: str, matlab_class: str) -> NDArray[Any]:
-    array = _loadmat(path, [name])[name]
-    # MATLAB stores whole doubles as integers. SciPy's mat_dtype would undo that, but drops imaginary parts.
-    return array if array.dtype.kind == "c" else array.astype(matlab_class, copy=False)
 
 
 def _loaded(name: str, value: Any, depth: int) -> Listing:

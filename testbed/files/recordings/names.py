@@ -34,7 +34,8 @@ def words(name: str) -> list[str]:
     """``rxData_I2`` as ``rx``, ``data``, ``i``, ``2``."""
     name = re.sub(r"(?i)in[- _]?phase", "Inphase", unicodedata.normalize("NFKC", name))
     name = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", " ", name)
-    return re.findall(r"[^\W\d_]+|\d+", name.lower())
+    name = re.sub(r"(?<![a-z])([rt]x)([iq])(?![a-z])", r"\1 \2", name.lower())
+    return re.findall(r"[^\W\d_]+|\d+", name)
 
 
 def iq_pairs(names: Sequence[str]) -> list[Signal]:
@@ -71,7 +72,7 @@ def role_of(name: str) -> Role | None:
 
 
 def for_role(names: Sequence[str], role: Role | None) -> list[str]:
-    """The names that can be meant: those that state the role or, for rx beside a tx, those that state none."""
+    """The names that state the role or, for rx beside a tx, those that state none."""
     roles = [role_of(name) for name in names]
     if role is not None and role in roles:
         return [name for name, stated in zip(names, roles, strict=True) if stated == role]
@@ -97,6 +98,9 @@ def parse_selector(selector: str, known: Collection[str], path: str, kind: str) 
             missing = (first if i is None else second).strip()
             raise InputError(f"{path} has no {kind} {missing!r}. It has: {listed(list(known))}")
         signals.append(Signal(i, q))
+    used = [name for signal in signals for name in signal if name not in (None, NO_Q)]
+    if len(set(used)) < len(used):
+        raise InputError(f"{path}:{selector} names a {kind} twice: name each once")
     return signals
 
 

@@ -52,19 +52,21 @@ class SampleType:
         """The integer that stands for 1, which is also the zero of an unsigned type."""
         return None if self.part.kind == "f" else 2.0 ** (8 * self.part.itemsize - 1)
 
+    @property
+    def exact_dtype(self) -> np.dtype[Any]:
+        """The smallest complex type that holds such samples exactly."""
+        return np.result_type(self.part, np.complex64)
+
     def frame_bytes(self, channels: int) -> int:
         """The size of one sample of every channel."""
         return 2 * self.part.itemsize * channels
 
-    def empty(self, channels: int, length: int) -> Complex:
-        """The smallest array that holds such samples exactly."""
-        return np.empty((channels, length), np.result_type(self.part, np.complex64))
-
     def read_into(self, samples: Complex, file: IO[bytes]) -> None:
         """Fill ``(channels, time)`` from the file's present position."""
         channels, length = samples.shape
-        for start in range(0, length, BLOCK):
-            block = samples[:, start : start + BLOCK]
+        step = BLOCK // channels
+        for start in range(0, length, step):
+            block = samples[:, start : start + step]
             stored = file.read(block.shape[1] * self.frame_bytes(channels))
             parts = np.frombuffer(stored, self.part).reshape(block.shape[1], channels, 2)
             block.real, block.imag = parts.T
@@ -81,9 +83,8 @@ class SampleType:
 def read_raw(path: Path, selector: str | None, options: ReadOptions) -> Recording:
     """A file of bare samples. ``selector`` is ``TYPE``, ``TYPExCHANNELS`` or ``xCHANNELS``."""
     stated, channels = (selector or "").lower(), options.raw_channels
-    if match := re.fullmatch(r"(|.*\d|.*e)x(\d{1,4})", stated):
-        if stated not in _ALIASES and match[1] != "comple":
-            stated, channels = match[1], int(match[2])
+    if match := re.fullmatch(r"(|.*\d|.*_[lb]e|cfile)x(\d{1,4})", stated):
+        stated, channels = match[1], int(match[2])
     type_name = stated or RAW_SUFFIXES.get(path.suffix.lower()) or (options.raw_type or "").lower()
     sample_type = SampleType.parse(_ALIASES.get(type_name, type_name))
     if sample_type is None:
@@ -106,7 +107,7 @@ def read_raw(path: Path, selector: str | None, options: ReadOptions) -> Recordin
         if not stated:
             _refuse_wrong_type(path, sample_type, file.read(1 << 14))
             file.seek(0)
-        samples = sample_type.empty(channels, length)
+        samples = np.empty((channels, length), sample_type.exact_dtype)
         sample_type.read_into(samples, file)
     notes = (f"{path}: read as raw {layout}", *sample_type.scale_notes(str(path)))
     return Recording(samples, str(path), notes=notes, full_scale=sample_type.full_scale)
@@ -115,12 +116,14 @@ def read_raw(path: Path, selector: str | None, options: ReadOptions) -> Recordin
 def _refuse_wrong_type(path: Path, sample_type: SampleType, head: bytes) -> None:
     """One --raw-type serves several files, and integers accept any bytes, so look for floats among them."""
     words = np.frombuffer(head[: len(head) // 4 * 4], "<u4")
+    if sample_type.part == "<f8":
+        words = words[::2]  # the low half of a true double looks like no float
     words = words[words << 1 != 0]
     exponents = (words >> 23) & 0xFF
     plausible = (exponents > 127 - 40) & (exponents < 127 + 20)
     # Constant-envelope integers also have steady top bits, but far fewer distinct values.
-    floats = len(np.unique(words & 0xFFFF)) > max(64, len(words) // 2) and plausible.all()
-    if sample_type.full_scale and floats:
+    floats = len(np.unique(words)) > 64 and plausible.all()
+    if sample_type.part != "<f4" and floats:
         raise InputError(
             f"{path} would be read as {sample_type.name}, but its bytes look like 32-bit floats. "
             f"Say which: {offer(path, 'cf32')} or {offer(path, sample_type.name)}"

@@ -10,14 +10,14 @@ import numpy as np
 from testbed.errors import InputError
 from testbed.files.recordings.arrays import read_arrays
 from testbed.files.recordings.combine import stack_channels
+from testbed.files.recordings.csv_files import read_csv
 from testbed.files.recordings.forms import recognise
 from testbed.files.recordings.matlab import matlab_variables
 from testbed.files.recordings.numpy_files import npy_variables, npz_variables
 from testbed.files.recordings.raw import read_raw
-from testbed.files.recordings.recording import BLOCK, ReadOptions, Recording, Role, check_size
+from testbed.files.recordings.recording import BLOCK, MAX_MAGNITUDE, ReadOptions, Recording, Role, check_size
+from testbed.files.recordings.sigmf_files import read_sigmf
 from testbed.files.recordings.spec import split_spec
-
-MAX_MAGNITUDE = 1e15  # its square still fits a 32-bit float
 
 
 def read_recording(
@@ -32,7 +32,8 @@ def read_recording(
     if not specs:
         raise InputError("no recording was named: give PATH or PATH:VARIABLE")
     sources = [split_spec(spec) for spec in specs]
-    if len({(path.resolve(), selector) for path, selector in sources}) < len(sources):
+    distinct = {(str(p.resolve()).replace(".sigmf-data", ".sigmf-meta"), selector) for p, selector in sources}
+    if len(distinct) < len(sources):
         raise InputError(
             f"a recording is named twice in {', '.join(map(str, specs))}: name each channel once"
         )
@@ -45,9 +46,13 @@ def read_recording(
 
 
 def _read(path: Path, selector: str | None, role: Role | None, options: ReadOptions) -> Recording:
-    form = recognise(path, options)
+    form = recognise(path)
     if form == "raw":
         return read_raw(path, selector, options)
+    if form == "sigmf":
+        return read_sigmf(path, selector, role, options)
+    if form == "text":
+        return read_csv(path, selector, role, options)
     list_variables = {"mat": matlab_variables, "npy": npy_variables, "npz": npz_variables}[form]
     return read_arrays(str(path), list_variables(path), selector, role, options)
 
@@ -71,9 +76,14 @@ def _checked(recording: Recording, role: Role | None) -> Recording:
             )
         has_i |= block.real.any(axis=1)
         has_q |= block.imag.any(axis=1)
-    if not (has_i & ~has_q).any():
+    if (has_i == has_q).all():
         return recording
-    fact = f"{name}: channel {np.argmax(has_i & ~has_q) + 1} is real-valued (every Q is zero)"
+    channel = np.argmax(has_i != has_q)
+    kind = "real-valued (every Q is zero)" if has_i[channel] else "imaginary (every I is zero)"
+    fact = f"{name}: channel {channel + 1} is {kind}"
     if role in ("rx", "noise"):
-        raise InputError(f"{fact}, which no I/Q receiver gives: save both parts of the samples")
+        raise InputError(
+            f"{fact}, which no I/Q receiver gives: save both parts of the samples, and for a raw file "
+            "check the sample type"
+        )
     return replace(recording, notes=(*recording.notes, fact))

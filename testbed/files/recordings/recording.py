@@ -13,6 +13,8 @@ from testbed.model import MAX_ANTENNAS
 Role: TypeAlias = Literal["tx", "rx", "noise"]
 
 MAX_SAMPLES = 10**8  # over all channels
+MAX_BYTES = 16 * MAX_SAMPLES
+MAX_MAGNITUDE = 1e15  # its square still fits a 32-bit float
 BLOCK = 1 << 18  # samples handled at a time, so that no temporary array is as large as a recording
 
 
