@@ -58,9 +58,10 @@ def _table(dataset: "xr.Dataset") -> "RenderableType":
         return f"The grid has {rate.size // rate.shape[-1]:,} points: their means are in summary.csv."
     mean, margin = (part.values for part in mean_and_margin(rate))
     heads = [Column(head, justify="right", overflow="fold") for head in (*axes, *rate.scheme.values)]
-    table = Table(*heads, title="Mean rate ± 95 % (bits per channel use)", box=box.SIMPLE_HEAD, min_width=42)
+    title = "Mean rate ± 95 % (bits per channel use)"
+    table = Table(*heads, title=title, box=box.SIMPLE_HEAD, min_width=len(title), padding=(0, 0, 0, 1))
     for index in np.ndindex(shape):
         place = [f"{rate[axis].values[i]:g}" for axis, i in zip(axes, index, strict=True)]
-        cells = [f"{m:.2f} ± {e:.2f}" for m, e in zip(mean[index], margin[index], strict=True)]
-        table.add_row(*place, *(cell.removesuffix(" ± nan").replace("nan", "failed") for cell in cells))
+        cells = [f"{m:.2f}±{e:.2f}" for m, e in zip(mean[index], margin[index], strict=True)]
+        table.add_row(*place, *(cell.removesuffix("±nan").replace("nan", "failed") for cell in cells))
     return table

@@ -18,13 +18,14 @@ SchedulerOption = Annotated[
 LOG_EVERY_S = 5.0
 
 
-class _Meter:
+class Meter:
     """Words for the progress so far. The pace leaves out reused trials and the workers' start-up."""
 
-    def __init__(self, noun: str) -> None:
-        self._noun = noun
+    def __init__(self, noun: str, clock: Callable[[], float] = time.monotonic) -> None:
+        self._noun, self._clock = noun, clock
         self._reused: int | None = None
         self._first: tuple[float, int] | None = None
+        self._latest = (0.0, 0)
 
     def describe(self, done: int, total: int, has_workers: bool) -> str:
         text = f"{done:,} of {total:,} {self._noun}"
@@ -34,9 +35,11 @@ class _Meter:
             self._reused, self._first = done, None
             return f"{text}, waiting for a worker to join the cluster"
         if self._first is None:
-            self._first = (time.monotonic(), done) if done > self._reused else None
+            self._first = (self._clock(), done) if done > self._reused else None
         elif self._first[1] < done < total:
-            left_s = (time.monotonic() - self._first[0]) * (total - done) / (done - self._first[1])
+            if done > self._latest[1]:
+                self._latest = (self._clock(), done)
+            left_s = (self._latest[0] - self._first[0]) * (total - done) / (done - self._first[1])
             return f"{text}, {timedelta(seconds=round(left_s))} left"
         return text
 
@@ -46,7 +49,7 @@ def trial_progress(noun: str = "trials") -> Iterator[Callable[[int, int, bool], 
     """Yield a callback that draws a bar on a terminal, and logs a line now and then elsewhere."""
     from rich.progress import BarColumn, Progress, TextColumn
 
-    screen, meter, logged_at = console(stderr=True), _Meter(noun), -math.inf
+    screen, meter, logged_at = console(stderr=True), Meter(noun), -math.inf
     bar = Progress(BarColumn(), TextColumn("{task.description}"), console=screen, transient=True)
     task = bar.add_task("starting", total=None)
 

@@ -4,13 +4,14 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from testbed.experiment.figures.studies import Studies, closed_form
 from testbed.files.sweep_file import mean_and_margin
 from testbed.report.page import new_figure
 from testbed.report.sweep_plots import LABELS
 
-_LEVELS = np.arange(0, 43, 3)
+_LEVELS = np.arange(0, 40, 3)
 _AXES = ("inr_r_db", "snr_r_db")
 
 
@@ -36,7 +37,8 @@ def contours_plot(studies: Studies) -> Figure:
     difference = mean - closed_form(study).rate
     reach = np.ceil(float(abs(difference).max()))
     shading = right.contourf(*_map(difference), levels=np.arange(-reach, reach + 0.1, 0.5), cmap="RdBu")
-    figure.colorbar(shading, ax=right, label="Optimised less approximated (bits per channel use)")
+    figure.colorbar(shading, ax=right, ticks=MaxNLocator(symmetric=True))
+    right.set_title("Optimised less approximated rate", fontsize=10)
     form = _fine_closed_form(study)
     for axes in (left, right):
         _draw_regimes(axes, form)
@@ -56,9 +58,10 @@ def _map(values: xr.DataArray) -> tuple[xr.DataArray, ...]:
 
 
 def _draw_rate(axes: Axes, rate: xr.DataArray) -> None:
-    shading = axes.contourf(*_map(rate), levels=_LEVELS, cmap="YlGnBu", alpha=0.6, extend="max")
+    shading = axes.contourf(*_map(rate), levels=_LEVELS, cmap="YlGnBu", alpha=0.5, extend="max")
     axes.clabel(axes.contour(*_map(rate), levels=_LEVELS, colors="#333333", linewidths=0.7), fontsize=8)
-    axes.figure.colorbar(shading, ax=axes, label=LABELS["rate"])
+    axes.figure.colorbar(shading, ax=axes)
+    axes.set_title(LABELS["rate"], fontsize=10)
 
 
 def _draw_regimes(axes: Axes, form: xr.Dataset) -> None:

@@ -40,7 +40,7 @@ def write_figures(folder: Path, studies: Studies, gain: xr.Dataset, claims: list
         name: (title, plot(studies), _caption(name, studies)) for name, (title, plot) in _PLOTS.items()
     }
     setting = _setting(studies["inr"].sel(distortion_db=-40))
-    caption = f"TCO-2-IC, {setting}; {gain.sizes['case']} cases, each a draw of its own"
+    caption = f"TCO-2-IC, {setting}; {_cases(gain)}, each a draw of its own"
     figures["solver-gain"] = (
         "Our solver beside the published one",
         paper_plots.solver_gain_plot(gain),
@@ -79,10 +79,14 @@ def describe_gain(gain: xr.Dataset) -> str:
     mean, margin = map(float, mean_and_margin(percent.rename(case="trial")))
     average = f"{mean:+.1f} ± {margin:.1f} %".replace(" ± nan", "")
     return (
-        f"On {gain.sizes['case']} cases our solver's rate is {average} over the published solver's "
+        f"On {_cases(gain)} our solver's rate is {average} over the published solver's "
         f"(from {float(percent.min()):+.1f} to {float(percent.max()):+.1f} %), in "
         f"{1e3 * float(gain.cpu_s.mean()):.2f} ms a case against {float(gain.cpu_published_s.mean()):.1f} s."
     )
+
+
+def _cases(gain: xr.Dataset) -> str:
+    return f"{gain.sizes['case']} case" + "s" * (gain.sizes["case"] > 1)
 
 
 def _caption(name: str, studies: Studies) -> str:

@@ -3,6 +3,7 @@
 import math
 import textwrap
 from collections.abc import Hashable, Mapping
+from itertools import cycle
 from pathlib import Path
 from typing import Any
 
@@ -100,12 +101,13 @@ def _draw_curves(axes: Axes, values: xr.DataArray, along: str, across: str | Non
         draw_curve(axes, values, along, COLOURS[0], marker=marker, markersize=3)
         return
     chosen = _spread(values.sizes[across], MAX_CURVES)
-    for index, shade in zip(chosen, np.linspace(0, 0.9, len(chosen)), strict=True):
+    for index, shade, shape in zip(chosen, np.linspace(0, 0.9, len(chosen)), cycle("ox+sd"), strict=False):
         curve = values.isel({across: index})
         name = curve[across].item()
         colour = SCHEME_COLOURS.get(name) or colormaps["viridis"](shade)
         label = name.upper() if across == "scheme" else f"{name:g}"
-        draw_curve(axes, curve, along, colour, label=label, marker=marker, markersize=3)
+        # Open markers of different shapes show a curve that lies under another.
+        draw_curve(axes, curve, along, colour, label=label, marker=marker and shape, fillstyle="none")
 
 
 def _draw_points(axes: Axes, values: xr.DataArray) -> None:

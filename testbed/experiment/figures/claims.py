@@ -28,7 +28,7 @@ APART_DB = 15.0  # an INR this far from the regime boundary is "low to mid" or "
 HIGH_DB = 40.0  # a "large" SNR or INR
 
 Test = Callable[[Studies], Iterator[Finding]]
-_TESTS: list[tuple[str, str, Test]] = []
+TESTS: list[tuple[str, str, Test]] = []  # with the figure and the statement, in the paper's order
 
 
 @dataclass(frozen=True)
@@ -47,10 +47,10 @@ class Claim:
         return self.verdict == "holds"
 
 
-def check_claims(studies: Studies) -> list[Claim]:
-    """Test every claim, in the paper's order."""
+def check_claims(studies: Studies, tests: list[tuple[str, str, Test]] = TESTS) -> list[Claim]:
+    """Test the claims against the studies."""
     claims = []
-    for figure, statement, test in _TESTS:
+    for figure, statement, test in tests:
         findings = list(test(studies))
         evidence = " ".join(f"{finding.evidence}." for finding in findings)
         claims.append(Claim(test.__name__, figure, statement, overall(findings), evidence))
@@ -59,7 +59,7 @@ def check_claims(studies: Studies) -> list[Claim]:
 
 def _claim(figure: str, statement: str) -> Callable[[Test], Test]:
     def register(test: Test) -> Test:
-        _TESTS.append((figure, statement, test))
+        TESTS.append((figure, statement, test))
         return test
 
     return register
@@ -88,7 +88,7 @@ def regimes(studies: Studies) -> Iterator[Finding]:
     yield exact(not wrong, f"The boundary picks the slower mode at {wrong} of {form.rate.size} points")
     flat = form.full_duplex == form.full_duplex.isel(inr_r_db=0)
     wrong = int((flat != (form.inr_r_db <= form.critical_db)).sum())
-    yield exact(not wrong, f"η_crit misjudges at {wrong} whether the INR costs full duplex any rate")
+    yield exact(not wrong, f"At {wrong} of them, η_crit misjudges whether the INR costs any rate")
 
 
 @_claim("training", "The rate rises rapidly with T at first, and then saturates.")

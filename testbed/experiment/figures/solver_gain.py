@@ -13,17 +13,16 @@ from testbed.experiment.sweep.trials import PAGE, draw_estimates
 from testbed.model import LINKS, Channels, Problem
 from testbed.optimize import solve
 
-INRS_DB = (0, 20, 40, 60, 80, 100)
-TRIALS_PER_DRAW = 20  # the published solver takes seconds a case, so it gets one draw for this many trials
+INRS_DB = (100, 20, 60, 0, 80, 40)  # in an order that spreads the first few cases over the range
 
 
 def case_count(trials: int) -> int:
-    """How many cases to compare beside studies of ``trials`` trials.
+    """How many cases to compare beside studies of ``trials`` trials: few, since each takes seconds.
 
     >>> [case_count(trials) for trials in (2, 10, 100)]
-    [2, 6, 30]
+    [1, 3, 18]
     """
-    return min(trials, len(INRS_DB) * math.ceil(trials / TRIALS_PER_DRAW))
+    return min(math.ceil(trials / 4), 3 * len(INRS_DB) * math.ceil(trials / 100))
 
 
 def compare_solvers(seed: int, cases: int, pool: Pool, progress: Progress) -> xr.Dataset:
