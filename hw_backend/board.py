@@ -1,0 +1,163 @@
+"""One connection to a board: what it is, its attributes, its buffers, and making it silent.
+
+Everything here raises the driver's own errors. ``PlutoRadio`` and the doctor explain them.
+"""
+
+import errno
+import traceback
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from hw_backend.connection import LINK_FAULTS, open_context
+from hw_backend.driver import load_driver
+from testbed.arrays import Complex
+from testbed.errors import RadioError
+
+LOWEST_TX_GAIN_DB = -89.75
+RX_LO, TX_LO = "altvoltage0", "altvoltage1"
+_TONES_PER_CHANNEL = 4
+_PROBE_SAMPLES = 64
+
+
+class Board:
+    """A stock Pluto, a 2×2 unit or an FMCOMMS5, told apart by its devices. Opening changes nothing."""
+
+    def __init__(self, uri: str, timeout_s: float) -> None:
+        context = open_context(uri)
+        receiver = context.find_device("cf-ad9361-lpc") or context.find_device("cf-ad9361-A")
+        needed = [receiver, *map(context.find_device, ("ad9361-phy", "cf-ad9361-dds-core-lpc"))]
+        # The control device also lists auxiliary converters, so only the streamed channels count.
+        self.channels = sum(channel.scan_element for channel in receiver.channels) // 2 if all(needed) else 0
+        if self.channels not in (1, 2, 4):
+            found = ", ".join(device.name or device.id for device in context.devices) or "none"
+            raise RadioError(f"{uri} is not a Pluto or another AD936x board. Its devices: {found}")
+        _, adi = load_driver()
+        if self.channels == 4:
+            self.sdr: Any = adi.FMComms5(uri)  # the one class that cannot be given a context
+        else:
+            self.sdr = (adi.Pluto if self.channels == 1 else adi.ad9361)(context)
+        self.sdr.tx_cyclic_buffer = True
+        self.identity: dict[str, str] = context.attrs
+        self.chips = ["ad9361-phy", "ad9361-phy-B"][: 2 if self.channels == 4 else 1]
+        self.lanes = [(chip, f"voltage{index}") for chip in self.chips for index in range(min(self.channels, 2))]
+        self.cores = [(receiver.name, False), ("cf-ad9361-dds-core-lpc", True)]
+        self.set_timeout(timeout_s)
+
+    def device(self, name: str) -> Any:
+        """An ``iio.Device``. Do not keep it: over USB, no new connection opens while it lives."""
+        return self.sdr.ctx.find_device(name)
+
+    def attributes(self, device: str, channel: str, output: bool) -> Any:
+        """A channel's attributes by name."""
+        return self.device(device).find_channel(channel, output).attrs
+
+    def number(self, device: str, channel: str, output: bool, name: str) -> float:
+        """A channel attribute's value, without its unit."""
+        return float(self.attributes(device, channel, output)[name].value.split()[0])
+
+    def write(self, device: str, channel: str, output: bool, name: str, value: object) -> None:
+        """Set a channel attribute."""
+        self.attributes(device, channel, output)[name].value = str(value)
+
+    def set_timeout(self, timeout_s: float) -> None:
+        """The longest wait for any reply."""
+        self.sdr.ctx.set_timeout(round(1000 * timeout_s))
+
+    def set_tx_gain(self, gain_db: float) -> None:
+        """The same gain on every transmit channel."""
+        for chip, channel in self.lanes:
+            self.write(chip, channel, True, "hardwaregain", gain_db)
+
+    def power_tx_lo(self, on: bool) -> None:
+        """The LO leaks through the transmit ports for as long as it runs."""
+        for chip in self.chips:
+            self.write(chip, TX_LO, True, "powerdown", int(not on))
+
+    def zero_tones(self) -> None:
+        """The generators take over when a buffer closes, even if switched off, so their scales must be 0."""
+        self.sdr.dds_scales = [0] * (_TONES_PER_CHANNEL * self.channels)
+
+    def temperature_c(self) -> float:
+        """The first transceiver's temperature."""
+        return self.number(self.chips[0], "temp0", False, "input") / 1000
+
+    def send(self, codes: Complex) -> None:
+        """Repeat 12-bit ``codes``. All channels are always on, since pyadi-iio never clears the mask."""
+        rows = 16 * codes  # the converter takes the top 12 of 16 bits
+        self.sdr.tx_destroy_buffer()
+        self.sdr.tx(rows[0] if self.channels == 1 else list(rows))
+
+    def receive(self, count: int) -> Complex:
+        """Up to ``count`` codes from a new buffer: an old one holds stale blocks and keeps its old size."""
+        self.sdr.rx_buffer_size = count + count % 2
+        try:
+            return np.atleast_2d(self.sdr.rx())[:, :count]
+        except OSError as error:
+            traceback.clear_frames(error.__traceback__)  # they would keep the buffer open
+            raise
+        finally:
+            self.sdr.rx_destroy_buffer()
+
+    def check_free(self) -> None:
+        """Raise EBUSY if another program holds a buffer. The tone generators must be at zero."""
+        iio, _ = load_driver()
+        for name, _ in self.cores:
+            for channel in self.device(name).channels:
+                if channel.scan_element:
+                    channel.enabled = True
+            iio.Buffer(self.device(name), _PROBE_SAMPLES, True)
+
+    def not_silent(self) -> list[str]:
+        """Whatever is set in a way that lets the board emit."""
+        gain_db = max(self.number(chip, channel, True, "hardwaregain") for chip, channel in self.lanes)
+        checks = {
+            f"transmit gain at {gain_db:g} dB": gain_db > LOWEST_TX_GAIN_DB,
+            "transmit LO on": any(not self.number(chip, TX_LO, True, "powerdown") for chip in self.chips),
+            "tone generator set": any(float(scale) for scale in self.sdr.dds_scales),
+        }
+        return [name for name, found in checks.items() if found]
+
+    def silence(self, *, keep_lo: bool = False) -> None:
+        """Full attenuation, LO down, tones zeroed, buffers gone. One refusal does not stop the other steps."""
+        steps: list[Callable[[], None]] = [self._wake, partial(self.set_tx_gain, LOWEST_TX_GAIN_DB)]
+        steps += [] if keep_lo else [partial(self.power_tx_lo, False)]
+        steps += [self.zero_tones, self.destroy_buffers, self._end_test_modes]
+        refusals = []
+        for step in steps:
+            try:
+                step()
+            except (OSError, KeyError) as error:
+                if getattr(error, "errno", None) in LINK_FAULTS:
+                    raise
+                refusals.append(error)
+        if refusals:
+            raise refusals[0]
+        if left := [found for found in self.not_silent() if not (keep_lo and "LO" in found)]:
+            raise OSError(errno.EPROTO, f"that it still has its {' and its '.join(left)}")
+
+    def destroy_buffers(self) -> None:
+        """Neither pyadi-iio's ``close`` nor its ``with`` does this."""
+        self.sdr.tx_destroy_buffer()
+        self.sdr.rx_destroy_buffer()
+
+    def disconnect(self) -> None:
+        """Release the buffers and then the connection. In the other order libiio crashes."""
+        self.destroy_buffers()
+        self.sdr = None
+
+    def _wake(self) -> None:
+        """A sleeping chip refuses every setting. In the alert state it takes them and sends nothing."""
+        for chip in self.chips:
+            if (mode := self.device(chip).attrs["ensm_mode"]).value == "sleep":
+                mode.value = "alert"
+
+    def _end_test_modes(self) -> None:
+        """Loopback 2 retransmits whatever is received, and the self-tests replace the samples."""
+        for chip in self.chips:
+            debug = self.device(chip).debug_attrs
+            for name, off in (("loopback", "0"), ("bist_prbs", "0"), ("bist_tone", "0 0 0 0")):
+                if name in debug and debug[name].value.strip() != "0":
+                    debug[name].value = off

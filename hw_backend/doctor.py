@@ -1,0 +1,130 @@
+"""A health check of the install and of one radio, which it leaves silent."""
+
+import errno
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+
+from hw_backend import exits
+from hw_backend.board import Board
+from hw_backend.connection import check_uri
+from hw_backend.driver import DriverError, installed_version, load_driver
+from hw_backend.owner import Owner
+from hw_backend.tuning import read_info
+from testbed.errors import RadioError
+
+_TIMEOUT_S = 5.0
+_TEST_SAMPLES = 4096
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One thing that was looked at. A fault's ``detail`` says how to mend it."""
+
+    subject: str
+    ok: bool
+    detail: str
+
+
+@dataclass
+class Diagnosis:
+    """The findings, and the facts of the radio as far as they could be read."""
+
+    uri: str | None
+    findings: list[Finding] = field(default_factory=list)
+    model: str | None = None
+    serial: str | None = None
+    firmware: str | None = None
+    tx_channels: int | None = None
+    rx_channels: int | None = None
+    temperature_c: float | None = None
+    was_silent: bool | None = None
+    silent: bool | None = None
+
+    @property
+    def ok(self) -> bool:
+        """Whether nothing needs mending."""
+        return all(finding.ok for finding in self.findings)
+
+    def note(self, subject: str, detail: str, *, ok: bool = True) -> None:
+        """Add a finding."""
+        self.findings.append(Finding(subject, ok, detail))
+
+
+def diagnose(uri: str | None = None) -> Diagnosis:
+    """Check the driver stack and, if ``uri`` is given, that radio. It never searches for one, and never sends."""
+    diagnosis = Diagnosis(uri if uri is None else check_uri(uri))
+    try:
+        iio, _ = load_driver()
+    except DriverError as error:
+        diagnosis.note("driver", f"{error}. Simulated radios work without it.", ok=False)
+        return diagnosis
+    versions = [f"{name} {installed_version(name) or 'of unknown version'}" for name in ("pylibiio", "pyadi-iio")]
+    diagnosis.note("driver", "libiio {}.{}, {}, {}".format(*iio.version[:2], *versions))
+    if uri is not None:
+        with exits.uninterrupted():
+            _examine(Owner(uri, _TIMEOUT_S), diagnosis)
+    return diagnosis
+
+
+def _examine(owner: Owner, diagnosis: Diagnosis) -> None:
+    steps = {
+        "silence": ("being silenced", partial(_silence, owner)),
+        "radio": ("being identified", _identify),
+        "buffers": ("opening its buffers", _try_buffers),
+    }
+    subject = "connection"
+    try:
+        with owner.operation("connecting"):
+            diagnosis.note(subject, f"{owner.uri} answers")
+        for subject, (doing, step) in steps.items():
+            with owner.operation(doing) as board:
+                diagnosis.note(subject, step(board, diagnosis))
+    except RadioError as error:
+        diagnosis.note(subject, " ".join([str(error), *getattr(error, "__notes__", [])]), ok=False)
+    finally:
+        owner.may_emit = False  # silencing was tried, and its outcome is among the findings
+        owner.close()
+
+
+def _silence(owner: Owner, board: Board, diagnosis: Diagnosis) -> str:
+    owner.may_emit, diagnosis.silent = True, False
+    found = board.not_silent()
+    diagnosis.was_silent = not found
+    owner.silence()
+    diagnosis.silent = True
+    return f"it was left on ({', '.join(found)}), and is silent now" if found else "it was silent already"
+
+
+def _identify(board: Board, diagnosis: Diagnosis) -> str:
+    info = read_info(board, max_tx_gain_db=0.0)
+    diagnosis.model, diagnosis.serial, diagnosis.firmware = info.model, info.serial, info.firmware
+    diagnosis.tx_channels, diagnosis.rx_channels = info.tx_antennas, info.rx_antennas
+    diagnosis.temperature_c = board.temperature_c()
+    second_channel = board.channels == 1 and any(f"Rev.{letter}" in info.model for letter in "CD")
+    return (
+        f"{info.model}, {info.tx_antennas}×{info.rx_antennas}, serial {info.serial}, firmware {info.firmware}, "
+        f"{info.frequency_hz.low / 1e6:g} to {info.frequency_hz.high / 1e6:g} MHz, "
+        f"{diagnosis.temperature_c:.0f} °C"
+    ) + (". This revision has a second channel: the lab guide shows how to turn it on" * second_channel)
+
+
+def _try_buffers(board: Board, _diagnosis: Diagnosis) -> str:
+    try:
+        board.check_free()
+    except OSError as error:
+        if error.errno != errno.EBUSY:
+            raise
+        raise RadioError(
+            "another program holds a buffer, and could turn the transmitter on again: close that program, "
+            "or replug the radio"
+        ) from error
+    if any(board.device(chip).attrs["ensm_mode"].value != "fdd" for chip in board.chips):
+        return "free; the receiver is idle until a run wakes it, so no capture was tried"
+    codes = board.receive(_TEST_SAMPLES)
+    if codes.shape[-1] < _TEST_SAMPLES:
+        raise RadioError(
+            f"a test capture brought {codes.shape[-1]} of {_TEST_SAMPLES} samples: check the cable and power"
+        )
+    return f"free, and a test capture arrived whole, peaking at {np.abs(codes).max() / 2048:.0%} of full scale"
