@@ -36,6 +36,11 @@ def quantise(samples: Complex, bits: int) -> tuple[Complex, bool]:
     return (codes[0] + 1j * codes[1]) / scale, bool(codes.min() == -scale or codes.max() == scale - 1)
 
 
+def digitise(signal: Complex, bits: int, rng: np.random.Generator) -> tuple[Complex, bool]:
+    """A receiver's converter, whose own noise of half a step rms costs one of its bits."""
+    return quantise(signal + np.sqrt(0.5) / 2 ** (bits - 1) * complex_normal(rng, signal.shape), bits)
+
+
 def amplify(frame: Complex, gain: float, hardware: Hardware) -> Complex:
     """The part of the radiated signal that repeats with the frame, at a power ``gain``.
 

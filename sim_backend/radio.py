@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import fft
 
-from sim_backend.hardware import Hardware, amplify, distortion, phase_jitter, quantise
+from sim_backend.hardware import Hardware, amplify, digitise, distortion, phase_jitter, quantise
 from sim_backend.medium import Clock, Emission, Medium
 from testbed.arrays import from_db
 from testbed.errors import InputError, RadioError
@@ -73,7 +73,7 @@ class SimulatedRadio:
         signal = signal * (self._rx_phase * np.sqrt(from_db(settings.rx_gain_db))) + self._dc
         clipped = False
         if hardware.converter_bits:
-            signal, clipped = quantise(signal, hardware.converter_bits)
+            signal, clipped = digitise(signal, hardware.converter_bits, rng)
         return Capture(signal.astype(np.complex64), settings, clipped)
 
     def stop(self) -> None:

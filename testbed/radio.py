@@ -93,7 +93,10 @@ class Radio(Protocol):
         """Take ``count`` samples, all of them later than this call."""
 
     def stop(self) -> None:
-        """Fall silent, and keep the settings for the next frame. Safe to call at any time."""
+        """Fall silent, and keep the settings for the next frame.
+
+        Safe to call at any time, also from another thread while a call is stuck.
+        """
 
     def close(self) -> None:
         """Fall silent and release the radio. Safe to call twice."""

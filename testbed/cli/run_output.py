@@ -18,7 +18,7 @@ def show_run(summary: dict[str, Any], as_json: bool, *closing: str) -> None:
     show(
         summary,
         as_json,
-        "\nThe last round:" if "rounds" in summary else "",
+        f"\n{run_text.bench_line(summary)}{'; the last round' if 'rounds' in summary else ''}\n",
         run_text.link_rows(summary).for_terminal(),
         "",
         run_text.rate_rows(summary).for_terminal(),

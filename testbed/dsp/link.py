@@ -68,7 +68,7 @@ def sound_link(
     terms = choose_terms(linear, heard - curved.apply(inputs[len(linear) :], band), band, most)
 
     fitted = fit_response(inputs, heard, band, terms).apply(inputs, band)
-    check_unbroken(timing, fitted, without_dc(samples - timing.render(fitted, band)), band)
+    check_unbroken(timing, fitted, without_dc(samples - timing.render(fitted, band)), band, linear)
     used = None
     if training is not None:
         used = training_bins(band, len(linear), training * terms * len(inputs) // len(linear))

@@ -7,13 +7,15 @@ from scipy import fft
 from scipy.special import gammainccinv
 
 from testbed.arrays import Complex, adjoint
-from testbed.dsp.timing import Timing, whitener
+from testbed.dsp.timing import JUMP, Timing, whitener
 from testbed.dsp.waveforms import Band
+from testbed.errors import SpoiledCaptureError
 
 # A search costs in proportion to the segment's length, so short ones come first.
 SEGMENTS = (256, 2048)
 _FALSE_ALARM = 1e-7
 _OVERSAMPLING = 8
+_LEAST_PERSISTENCE = 0.1  # of the match per sample, in the whole period against the first segment
 
 
 @dataclass(frozen=True)
@@ -36,19 +38,27 @@ def find_frame(
     """Locate a frame, or return None if it does not stand out from the noise.
 
     ``symbols`` are those sent, ``(N, bins)``; or, if ``channel_known``, those expected, ``(M, bins)``.
+    Raises ``SpoiledCaptureError`` if the frame is only at the start of the capture.
     """
     white = whitener(samples)
     samples = white @ samples
     if channel_known:
         symbols = white @ symbols
     for length in SEGMENTS:
-        if coarse := _correlate(samples[:, :length], band.spectrum(symbols), search, channel_known):
+        coarse, contrast = _correlate(samples[:, :length], band.spectrum(symbols), search, channel_known)
+        if coarse:
             timing = _sharpen_offset(coarse, samples, symbols, band, search, 1 / length, channel_known)
-            return _sharpen_start(timing, samples, symbols, band, channel_known)
+            timing, whole_contrast = _sharpen_start(timing, samples, symbols, band, channel_known)
+            if (whole_contrast - 1) / band.period < _LEAST_PERSISTENCE * (contrast - 1) / length:
+                raise SpoiledCaptureError(JUMP)
+            return timing
     return None
 
 
-def _correlate(segment: Complex, spectrum: Complex, search: Search, channel_known: bool) -> Timing | None:
+def _correlate(
+    segment: Complex, spectrum: Complex, search: Search, channel_known: bool
+) -> tuple[Timing | None, float]:
+    """The best match, if it is no chance, and its contrast: its power over the mean of all lags."""
     period = spectrum.shape[-1]
     heard = fft.fft(segment, period).astype(np.complex64)
     template = np.conj(spectrum / (np.abs(spectrum).max() + 1e-100)).astype(np.complex64)
@@ -64,7 +74,7 @@ def _correlate(segment: Complex, spectrum: Complex, search: Search, channel_know
         if power.max() > best * power.mean():
             best, offset = power.max() / power.mean(), shift / period
             timing = Timing(-float(power.argmax()), offset, offset * search.drift_per_offset)
-    return timing
+    return timing, float(best)
 
 
 def _sharpen_offset(
@@ -80,17 +90,17 @@ def _sharpen_offset(
         return timing
     tones = _pair(samples, np.conj(timing.render(symbols, band)), channel_known)
     size = fft.next_fast_len(4 * tones.shape[-1])
-    offset = timing.offset + _peak(tones, size, int(width * size) + 1) / size
+    offset = timing.offset + _peak(tones, size, int(width * size) + 1)[0] / size
     return replace(timing, offset=offset, drift=offset * search.drift_per_offset)
 
 
 def _sharpen_start(
     timing: Timing, samples: Complex, symbols: Complex, band: Band, channel_known: bool
-) -> Timing:
+) -> tuple[Timing, float]:
     products = _pair(timing.collect(samples, band), np.conj(symbols), channel_known)
     ordered = fft.fftshift(band.spectrum(products), axes=-1)
-    step = _peak(ordered, _OVERSAMPLING * band.period, 3 * _OVERSAMPLING) / _OVERSAMPLING
-    return replace(timing, start=timing.start + step)
+    step, contrast = _peak(ordered, _OVERSAMPLING * band.period, 3 * _OVERSAMPLING)
+    return replace(timing, start=timing.start + step / _OVERSAMPLING), contrast
 
 
 def _pair(heard: Complex, template: Complex, channel_known: bool) -> Complex:
@@ -100,11 +110,11 @@ def _pair(heard: Complex, template: Complex, channel_known: bool) -> Complex:
     return (heard[:, None] * template).reshape(-1, heard.shape[-1])
 
 
-def _peak(rows: Complex, size: int, reach: int) -> int:
-    """The bin within ``±reach`` of a DFT of ``size`` points at which the rows have most power."""
+def _peak(rows: Complex, size: int, reach: int) -> tuple[int, float]:
+    """The strongest bin within ``±reach`` of the rows' DFT of ``size`` points, and its contrast."""
     near = np.arange(-reach, reach + 1)
     power = sum(np.abs(fft.fft(row.astype(np.complex64), size)[near]) ** 2 for row in rows)
-    return int(near[np.argmax(power)])
+    return int(near[np.argmax(power)]), float(np.max(power) / (np.sum(np.abs(rows) ** 2) + 1e-100))
 
 
 def strength(symbols: Complex, samples: Complex) -> float:

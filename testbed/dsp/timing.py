@@ -6,6 +6,7 @@ A capture holds one period, which is measured, between two margins, which prove 
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import gammainccinv
 
 from testbed.arrays import Complex, Real, adjoint
 from testbed.dsp.periodic import gather, replay, signed_bins
@@ -13,8 +14,12 @@ from testbed.dsp.waveforms import Band
 from testbed.errors import SpoiledCaptureError
 
 MARGIN = 512
+JUMP = (
+    "the signal jumps within the capture: samples were lost, or an oscillator is unstable. "
+    "Lower sample_rate_hz, and check the radio's cable and power"
+)
 _SLIP_SHARE = 0.01  # of a block's signal energy; phase noise of a few degrees stays below it
-_SLIP_EVIDENCE = 40.0  # in units of the noise on one fitted value
+_FALSE_ALARM = 1e-15  # for Gaussian noise; real noise has heavier tails
 
 
 @dataclass(frozen=True)
@@ -94,28 +99,41 @@ def refine(
     return moved, float(values[kept] @ pull[kept])
 
 
-def check_unbroken(timing: Timing, symbols: Complex, residual: Complex, band: Band) -> None:
+def check_unbroken(
+    timing: Timing, symbols: Complex, residual: Complex, band: Band, pilots: Complex | None = None
+) -> None:
     """Refuse a capture in which the frame slips or drops out.
 
-    Samples lost anywhere in the measured period put at least one whole margin out of step.
+    Samples lost anywhere in the measured period put at least one whole margin out of step. If
+    ``symbols`` were fitted to this very capture they may have taken up the slip, so give the ``pilots``
+    too: no stretch of the residual may hold them.
     """
-    white = whitener(residual)
-    blocks = residual.shape[-1] // MARGIN
-    firsts = np.linspace(0, residual.shape[-1] - MARGIN, blocks).astype(int)
-    index = firsts[:, None] + np.arange(MARGIN)
-    noise = (white @ residual)[:, index]
-    signal = timing.render(white @ symbols, band)[:, index]
-    explained = np.zeros(blocks)
-    for direction in (signal, timing.slope(white @ symbols, band)[:, index]):
-        energy = np.sum(np.abs(direction) ** 2, axis=(0, 2)) + 1e-100
-        fitted = np.sum(np.conj(direction) * noise, axis=(0, 2)) / energy
-        explained += np.abs(fitted - fitted.mean()) ** 2 * energy
-    limit = _SLIP_SHARE * np.sum(np.abs(signal) ** 2, axis=(0, 2)) + _SLIP_EVIDENCE / band.share
-    if (explained > limit).any():
-        raise SpoiledCaptureError(
-            "the signal jumps within the capture: samples were lost, or an oscillator is unstable. "
-            "Lower sample_rate_hz, and check the radio's cable and power"
-        )
+    white, count = whitener(residual), residual.shape[-1]
+    noise = white @ residual
+    signal, slope = timing.render(white @ symbols, band), timing.slope(white @ symbols, band)
+    probes = (
+        None if pilots is None else np.concatenate([timing.render(pilots, band), timing.slope(pilots, band)])
+    )
+    # Short stretches show a slip near an end, and long ones show it in a weak signal.
+    for length in (MARGIN, count // 3):
+        index = np.linspace(0, count - length, count // length).astype(int)[:, None] + np.arange(length)
+        tolerated = _SLIP_SHARE * np.sum(np.abs(signal[:, index]) ** 2, axis=(0, 2))
+        findings = [(sum(_wander(rows[:, index], noise[:, index]) for rows in (signal, slope)), 2)]
+        if probes is not None:
+            held = adjoint(np.linalg.qr(probes[:, index].transpose(1, 2, 0))[0]) @ noise[:, index].transpose(
+                1, 2, 0
+            )
+            findings.append((np.sum(np.abs(held) ** 2, axis=(1, 2)), held[0].size))
+        for explained, fitted_values in findings:
+            if np.any(explained > tolerated + gammainccinv(fitted_values, _FALSE_ALARM) / band.share):
+                raise SpoiledCaptureError(JUMP)
+
+
+def _wander(direction: Complex, noise: Complex) -> Real:
+    """In each stretch of ``(M, stretches, time)``, the energy explained by its own gain on ``direction``."""
+    energy = np.sum(np.abs(direction) ** 2, axis=(0, 2)) + 1e-100
+    fitted = np.sum(np.conj(direction) * noise, axis=(0, 2)) / energy
+    return np.abs(fitted - fitted.mean()) ** 2 * energy
 
 
 def _centred(count: int) -> Real:

@@ -85,7 +85,7 @@ def conclude(analysis: Analysis, model: BenchModel) -> RunResult:
         "scheme": setup.scheme,
         "gain_over_half_duplex": gain,
         "full_duplex_wins": measured > (1 + _CLEAR_WIN) * half_measured,
-        "limited_by": _limit(lost, predicted),
+        "limited_by": _limit(lost, predicted, measured),
         "rate_lost_to": lost,
         "partly_assumed": bool(record.assumed),
         "hops": _by_hop(hops[CHOSEN]),
@@ -109,7 +109,9 @@ def loudest_take(record: Record) -> str | None:
     return max(powers, key=lambda name: powers[name], default=None)
 
 
-def _limit(lost: dict[str, float], rate: float) -> str:
+def _limit(lost: dict[str, float], rate: float, measured: float) -> str:
+    if rate - measured > max(_NOTABLE_MISS * rate, *lost.values()):
+        return "model_mismatch"
     notable = {cause: bits for cause, bits in lost.items() if bits > _NOTABLE_LOSS * rate}
     # Distortion costs mostly through self-interference, which is then the cause to name.
     if notable.get("self_interference", 0) > notable.get("distortion", np.inf) / 2:

@@ -97,7 +97,9 @@ def _told(
     config: Config, stations: Mapping[str, Station], calibration: Calibration | None
 ) -> tuple[dict[str, Told], list[str], list[str]]:
     """A calibration goes before the config. Distortion counts as white unless its spectrum was measured."""
-    told, notes, warnings, occupancy = {}, [], [], config.rf.occupancy
+    told, occupancy = {}, config.rf.occupancy
+    notes: list[str] = []
+    warnings: list[str] = []
     for key, (name, kind) in _LIMITS.items():
         for table in (config.dynamic_range, getattr(config.dynamic_range, name)):
             if (value_db := getattr(table, f"{kind}_db")) is not None:

@@ -15,9 +15,9 @@ from testbed.radio import Capture, Radio, Samples, Settings, peak
 RAMP_STEP_DB = 10.0
 RAMP_STEPS = 4
 _PROBE_SAMPLES = 2048
-_TARGET_DBFS = -22.0  # mean power of the loudest antenna: 10 dB to spare beyond Gaussian peaks
+_TARGET_DBFS = -19.0  # mean power of the loudest antenna: 8 dB to spare beyond Gaussian peaks
 _HIGHEST_DBFS = -11.0
-_LOWEST_DBFS = -28.0
+_LOWEST_DBFS = -25.0
 _RANGING_TRIES = 12
 
 

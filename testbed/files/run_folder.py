@@ -15,6 +15,7 @@ from testbed.experiment.record import CHOSEN, HALF_DUPLEX, Record, Setup, Take
 from testbed.files.atomic import to_json
 from testbed.files.captures import read_capture, read_frame, write_capture, write_frame
 from testbed.files.config import RadioName
+from testbed.files.design_file import parameters_of
 from testbed.files.tables import check_format, read_json, read_text, validate
 from testbed.model import LINKS, Channels, Design, Limits, Problem
 
@@ -52,7 +53,7 @@ def write_run(
         (folder / name).write_text(text, encoding="utf-8")
     # An assumed link is stored as given, so that a later analysis starts from the very same numbers.
     arrays: dict[str, Any] = {f"H_{link}": record.assumed.get(link, problem.channels[link]) for link in LINKS}
-    arrays |= {f"T_{link}": problem.training_of(link) for link in LINKS} | vars(problem.limits)
+    arrays |= parameters_of(problem)
     relay = problem.limits.of("rr")
     np.savez(folder / "estimates.npz", kappa=relay.kappa, beta=relay.beta, T=arrays["T_sr"], **arrays)
     for label, design in record.designs.items():

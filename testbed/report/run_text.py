@@ -1,6 +1,6 @@
 """A run's summary in words and rows, for the terminal and for the page."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -30,7 +30,7 @@ class Rows:
     """A table whose first column names each row."""
 
     heads: tuple[str, ...]
-    rows: list[tuple[str, ...]]
+    rows: Sequence[tuple[str, ...]]
 
     def for_terminal(self) -> Table:
         """The same as a Rich table."""
@@ -62,11 +62,19 @@ def verdict(summary: Summary) -> str:
         answer = f"Full duplex does not beat half duplex here: {rates}."
     if (cause := summary["limited_by"]) == "noise":
         limit = "Receiver noise limits it: no other single cause costs much."
+    elif cause == "model_mismatch":
+        limit = "The main limit is something that the model was not told, such as a worse κ or β."
     else:
         bits = summary["rate_lost_to"][cause]
         limit = f"The main limit is {CAUSE_NAMES[cause]}: without it the model gives {bits:.2f} bits more."
-    assumed = " Only the relay is real: its self-interference was measured, and the other links are assumed."
+    assumed = " Only the relay's self-interference was measured; the other links are assumed."
     return f"{answer} {limit}{assumed if summary['partly_assumed'] else ''}"
+
+
+def bench_line(summary: Summary) -> str:
+    """What the figures were measured on."""
+    models = dict.fromkeys(radio["model"] for radio in summary["radios"].values())
+    return f"Bench: {', '.join(models)}; seed {summary['seed']}"
 
 
 def rate_rows(summary: Summary) -> Rows:
