@@ -49,7 +49,7 @@ def contours_plot(studies: Studies) -> Figure:
 
 def _fine_closed_form(study: xr.Dataset) -> xr.Dataset:
     fixed = {key: value for key, value in study.coords.items() if value.ndim == 0}
-    axes = {axis: np.linspace(*study[axis].values[[0, -1]], 61) for axis in _AXES}
+    axes = {axis: np.linspace(study[axis].values[0], study[axis].values[-1], 161) for axis in _AXES}
     return closed_form(xr.Dataset(coords=fixed | axes))
 
 
@@ -68,5 +68,5 @@ def _draw_regimes(axes: Axes, form: xr.Dataset) -> None:
     lines = form.isel(inr_r_db=0)
     label = "The approximation's boundary: half duplex above"
     axes.plot(lines.snr_r_db, lines.boundary_db, color="black", linewidth=2.4, label=label)
-    axes.plot(lines.snr_r_db, lines.critical_db, "--", color="black", label=r"$\eta_\mathrm{crit}$")
+    axes.plot(lines.snr_r_db, lines.critical_db, "--", color="black", label="Critical INR")
     axes.set(xlabel=LABELS["snr_r_db"], ylabel=LABELS["inr_r_db"], ylim=form.inr_r_db.values[[0, -1]])

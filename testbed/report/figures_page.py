@@ -9,21 +9,12 @@ from matplotlib import rc_context
 
 from testbed.experiment.figures import claims as readings
 from testbed.experiment.figures.claims import Claim
+from testbed.experiment.figures.evidence import PLACES, describe_place
 from testbed.experiment.figures.studies import Studies
 from testbed.files.sweep_file import mean_and_margin
 from testbed.report import contour_plots, paper_plots
 from testbed.report.page import render
 
-_SYMBOLS = {
-    "tx_antennas": "N = {:g}",
-    "rx_antennas": "M = {:g}",
-    "distortion_db": "κ = β = {:g} dB",
-    "training": "T = {:g}",
-    "snr_r_db": r"$\rho_r$ = {:g} dB",
-    "snr_ratio_db": r"$\rho_r/\rho_d$ = {:.0f} dB",
-    "inr_r_db": r"$\eta_r$ = {:g} dB",
-    "inr_d_db": r"$\eta_d$ = {:g} dB",
-}
 _PLOTS = {
     "approximation": ("The closed-form approximation", contour_plots.approximation_plot),
     "training": ("TCO-2-IC against training length", paper_plots.training_plot),
@@ -40,7 +31,7 @@ def write_figures(folder: Path, studies: Studies, gain: xr.Dataset, claims: list
         name: (title, plot(studies), _caption(name, studies)) for name, (title, plot) in _PLOTS.items()
     }
     setting = _setting(studies["inr"].sel(distortion_db=-40))
-    caption = f"TCO-2-IC, {setting}; {_cases(gain)}, each a draw of its own"
+    caption = f"{setting}\nTCO-2-IC on {_cases(gain)}, each a draw of its own"
     figures["solver-gain"] = (
         "Our solver beside the published one",
         paper_plots.solver_gain_plot(gain),
@@ -92,13 +83,12 @@ def _cases(gain: xr.Dataset) -> str:
 def _caption(name: str, studies: Studies) -> str:
     if name == "approximation":
         setting = _setting(studies["contours"].drop_vars(["training", "inr_d_db"]))
-        return f"{setting}; exact channels, no direct link"
+        return f"{setting}\nExact channels, no direct link"
     study = studies[name]
-    bands = "thin lines bound each contour" if name == "contours" else "bands"
+    bands = "thin lines" if name == "contours" else "bands"
     failed = f"; {study.failed:,} failed trials left out" if study.failed else ""
-    return f"{_setting(study)}; mean of {study.sizes['trial']:,} trials, {bands} at 95 %{failed}"
+    return f"{_setting(study)}\nMeans of {study.sizes['trial']:,} trials; {bands} show 95 % intervals{failed}"
 
 
 def _setting(study: xr.Dataset) -> str:
-    fixed = [key for key in _SYMBOLS if key in study.coords and key not in study.dims]
-    return ", ".join(_SYMBOLS[key].format(study[key].item()).replace("-", "−") for key in fixed)
+    return describe_place(study, [key for key in PLACES if key in study.coords and key not in study.dims])

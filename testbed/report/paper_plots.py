@@ -6,6 +6,7 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import ScalarFormatter
+from matplotlib.typing import LineStyleType
 
 from testbed.experiment.figures.studies import EXACT_TRAINING, Studies, closed_form
 from testbed.report.page import COLOURS, new_figure
@@ -29,7 +30,7 @@ def training_plot(studies: Studies) -> Figure:
         axes.plot(trained.training, trained.rate_upper.mean("trial"), color=colour, linestyle="--")
         exact = study.rate.sel(inr_r_db=inr_db, training=EXACT_TRAINING)
         axes.axhline(float(exact.mean()), color=colour, linestyle=":")
-        label = rf"$\eta_r$ = {inr_db:g} dB"
+        label = f"INR {inr_db:g} dB"
         draw_curve(axes, trained.rate, "training", colour, label=label, marker="o", markersize=3)
     axes.set_xticks([1, 2, 5, 10, 20, 50, 100])
     axes.xaxis.set_major_formatter(ScalarFormatter())
@@ -66,7 +67,7 @@ def snr_plot(studies: Studies) -> Figure:
     axes = figure.add_subplot()
     for inr_db, colour in zip(study.inr_r_db.values, COLOURS, strict=False):
         part = study.sel(inr_r_db=inr_db, scheme="tco-2-ic")
-        label = rf"TCO-2-IC, $\eta_r$ = {inr_db:g} dB"
+        label = f"TCO-2-IC, INR {inr_db:g} dB"
         draw_curve(axes, part.rate, "snr_r_db", colour, label=label, marker="o", markersize=3)
         axes.plot(part.snr_r_db, closed_form(part).rate, ":", color=colour)
     half_duplex = study.rate.sel(scheme="ohd").isel(inr_r_db=0)
@@ -118,7 +119,7 @@ def solver_gain_plot(gain: xr.Dataset) -> Figure:
     return figure
 
 
-def _legend(figure: Figure, line_styles: dict[str, str]) -> None:
+def _legend(figure: Figure, line_styles: dict[LineStyleType, str]) -> None:
     """The labelled curves, and what each style of line means whatever its colour."""
     handles = figure.axes[0].get_legend_handles_labels()[0]
     styles = [Line2D([], [], color="black", linestyle=key, label=text) for key, text in line_styles.items()]

@@ -32,10 +32,10 @@ LABELS = {
     "kappa_db": "κ (dB)",
     "beta_db": "β (dB)",
     "training": "Training length T",
-    "snr_r_db": r"SNR at the relay, $\rho_r$ (dB)",
-    "snr_d_db": r"SNR at the destination, $\rho_d$ (dB)",
-    "inr_r_db": r"Self-interference INR, $\eta_r$ (dB)",
-    "inr_d_db": r"Direct-link INR, $\eta_d$ (dB)",
+    "snr_r_db": "SNR at the relay (dB)",
+    "snr_d_db": "SNR at the destination (dB)",
+    "inr_r_db": "Self-interference INR (dB)",
+    "inr_d_db": "Direct-link INR (dB)",
     "extra_isolation_db": "Extra isolation (dB)",
 }
 

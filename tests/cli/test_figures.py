@@ -1,3 +1,4 @@
+import html
 import re
 from pathlib import Path
 
@@ -23,7 +24,7 @@ def test_every_figure_and_claim_is_written(cli):
     assert {claim["figure"] for claim in result["claims"]} == set(FIGURES[:-1])
     for claim in result["claims"]:
         assert claim["holds"] is (claim["verdict"] == "holds")
-        assert claim["claim"] in page and "nan" not in claim["evidence"]
+        assert claim["claim"] in html.unescape(page) and "nan" not in claim["evidence"]
     assert "undecided" in {claim["verdict"] for claim in result["claims"]}  # on two trials
 
     gain = result["solver_gain"]

@@ -1,5 +1,6 @@
 """Deciding a statement about mean rates from paired trials, with their sampling error."""
 
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from typing import Literal
 
@@ -12,12 +13,15 @@ from testbed.files.sweep_file import mean_and_error
 Verdict = Literal["holds", "fails", "undecided"]
 RISK = 0.05
 
-_PLACES = {
+PLACES = {
     "tx_antennas": "N = {:g}",
     "rx_antennas": "M = {:g}",
     "distortion_db": "κ = β = {:g} dB",
+    "training": "T = {:g}",
     "snr_r_db": "SNR {:g} dB",
+    "snr_ratio_db": "second hop {:.0f} dB weaker",
     "inr_r_db": "INR {:g} dB",
+    "inr_d_db": "direct link {:g} dB",
 }
 
 
@@ -79,9 +83,13 @@ def judge(
     return Finding(verdict, f"{what}: {found} (needs {_range(low, high)} {unit})")
 
 
-def describe_place(point: xr.DataArray, axes: tuple[object, ...]) -> str:
+def describe_place(point: xr.DataArray | xr.Dataset, axes: Iterable[Hashable]) -> str:
     """Where a point lies on the ``axes``, in words."""
-    return ", ".join(_PLACES.get(str(axis), "{}").format(point[axis].item()) for axis in axes)
+    values = {str(axis): point[axis].item() for axis in axes}
+    return ", ".join(
+        value.upper() if axis == "scheme" else PLACES[axis].format(value).replace("-", "−")
+        for axis, value in values.items()
+    )
 
 
 def overall(findings: list[Finding]) -> Verdict:

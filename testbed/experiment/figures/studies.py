@@ -8,9 +8,10 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
-from testbed.arrays import from_db, to_db
+from testbed.arrays import Real, from_db
 from testbed.experiment.sweep.plan import Plan, make_plan
 from testbed.experiment.sweep.pools import Pool, Progress
 from testbed.experiment.sweep.run import solve_plan
@@ -67,16 +68,24 @@ def run_studies(plans: Mapping[str, Plan], pool: Pool, progress: Progress) -> St
 def closed_form(study: xr.Dataset) -> xr.Dataset:
     """The approximation at each point of a study: its ``rate``, its two regimes' rates, and its two INRs."""
 
-    def at(n: int, m: int, distortion_db: float, snr_db: float, ratio_db: float, inr_db: float) -> Any:
+    def for_radios(n: int, m: int, distortion_db: float, snr_r: Real, snr_d: Real, inr: Real) -> Real:
         form = Approximation(n, m, from_db(distortion_db), from_db(distortion_db))
-        snrs, inr = (from_db(snr_db), from_db(snr_db - ratio_db)), from_db(inr_db)
+        snrs = snr_r, snr_d
         rates = form.rate(*snrs, inr), form.full_duplex_rate(*snrs, inr), form.half_duplex_rate(*snrs)
-        return (*rates, to_db(float(form.boundary_inr(*snrs))), to_db(float(form.critical_inr(*snrs))))
+        return np.stack([*rates, *10 * np.log10([form.boundary_inr(*snrs), form.critical_inr(*snrs)])])
 
-    keys = ("tx_antennas", "rx_antennas", "distortion_db", "snr_r_db", "snr_ratio_db", "inr_r_db")
-    names = ("rate", "full_duplex", "half_duplex", "boundary_db", "critical_db")
-    values = xr.apply_ufunc(at, *(study[key] for key in keys), vectorize=True, output_core_dims=[()] * 5)
-    return xr.Dataset(dict(zip(names, values, strict=True)))
+    gains = xr.broadcast(study.snr_r_db, study.snr_r_db - study.snr_ratio_db, study.inr_r_db)
+    axes = gains[0].dims
+    values = xr.apply_ufunc(
+        for_radios,
+        *(study.tx_antennas, study.rx_antennas, study.distortion_db),
+        *(10 ** (gain_db / 10) for gain_db in gains),
+        input_core_dims=[()] * 3 + [axes] * 3,
+        output_core_dims=[("quantity", *axes)],
+        vectorize=True,
+    )
+    names = ["rate", "full_duplex", "half_duplex", "boundary_db", "critical_db"]
+    return values.assign_coords(quantity=names).to_dataset("quantity")
 
 
 def _as_toml(table: Mapping[str, Any]) -> str:

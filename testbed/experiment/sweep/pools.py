@@ -17,7 +17,6 @@ from testbed.optimize.solution import usable_cores
 
 MAX_WORKERS = 1024
 CONNECT_TIMEOUT_S = 10
-RESUME = "A sweep keeps its finished trials: run the same command to go on."
 
 # Called with the trials done, the trials in all, and whether any worker is there to do the rest.
 Progress = Callable[[int, int, bool], None]
@@ -74,7 +73,7 @@ def _processes(workers: int) -> Iterator[Pool]:
     except BrokenExecutor as error:
         raise WorkerError(
             "a worker process died, perhaps for want of memory (try fewer --workers), or because a script "
-            f'starts the sweep outside `if __name__ == "__main__":`. {RESUME}'
+            'starts the sweep outside `if __name__ == "__main__":`'
         ) from error
     finally:
         held.close()
@@ -123,10 +122,10 @@ def _cluster(address: str) -> Iterator[Pool]:
     except TestbedError:
         raise
     except KilledWorker as error:
-        raise WorkerError(f"workers of {address} keep dying: see their logs. {RESUME}") from error
+        raise WorkerError(f"workers of {address} keep dying: see their logs") from error
     except Exception as error:
         if isinstance(error, OSError | CancelledError) or client.status != "running":
-            raise WorkerError(f"lost the Dask scheduler at {address}. {RESUME}") from error
+            raise WorkerError(f"lost the Dask scheduler at {address}") from error
         if isinstance(error, ImportError) or "deserializ" in str(error):
             raise WorkerError(
                 f"the cluster at {address} cannot load the trials: install the same fd-testbed and Dask "

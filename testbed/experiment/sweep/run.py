@@ -15,7 +15,7 @@ from testbed.arrays import Real
 from testbed.errors import InputError
 from testbed.experiment.sweep.dispatch import dispatch
 from testbed.experiment.sweep.plan import Plan, read_plan
-from testbed.experiment.sweep.pools import Pool, Progress, open_pool
+from testbed.experiment.sweep.pools import Pool, Progress, WorkerError, open_pool
 from testbed.experiment.sweep.trials import COLUMNS, Batch
 from testbed.files.sweep_checkpoint import open_checkpoint
 from testbed.files.sweep_file import FORMAT, FORMAT_VERSION, write_summary, write_sweep
@@ -51,9 +51,18 @@ def run_sweep(
 
     Worker processes import the calling script, so call this under ``if __name__ == "__main__":``.
     """
-    plan, out = read_plan(Path(config)), Path(out)
+    plan = read_plan(Path(config))
+    try:
+        with open_pool(workers, scheduler) as pool:
+            return _fill_folder(plan, Path(out), pool, progress)
+    except (KeyboardInterrupt, WorkerError) as error:
+        error.add_note("A sweep keeps its finished trials: run the same command to go on.")
+        raise
+
+
+def _fill_folder(plan: Plan, out: Path, pool: Pool, progress: Progress | None) -> SweepResult:
     failures: list[dict[str, Any]] = []
-    with open_pool(workers, scheduler) as pool, open_checkpoint(out, plan.identity(), plan.software) as store:
+    with open_checkpoint(out, plan.identity(), plan.software) as store:
         pending = store.pending(plan.size)
         if pending and store.software != plan.software:
             raise InputError(

@@ -90,7 +90,7 @@ def test_a_sweep_waits_for_workers_and_outlives_its_scheduler(cluster, config, u
             cluster.scheduler.kill()
             cluster.scheduler.wait()
 
-    with pytest.raises(WorkerError, match=r"lost the Dask scheduler.*run the same command"):
+    with pytest.raises(WorkerError, match=r"lost the Dask scheduler.*\n.*run the same command"):
         run_sweep(config, tmp_path / "out", scheduler=cluster.address, progress=meddle)
     result = run_sweep(config, tmp_path / "out", workers=1)
     assert result.reused > 0 and result.solved > 0
