@@ -98,9 +98,15 @@ def _settle(
     """Fit the response and the timing in turn. A response of several terms takes up any error in start."""
     for step in range(MAX_STEPS):
         fitted = fit_response(inputs, heard, band, terms).apply(inputs, band)
-        residual = without_dc(samples - timing.render(fitted, band))
+        rendered = timing.render(fitted, band)
         timing, explained = refine(
-            timing, fitted, residual, band, start=find_start or terms == 1, drift=not search.shares_clock
+            timing,
+            fitted,
+            rendered,
+            without_dc(samples - rendered),
+            band,
+            start=find_start or terms == 1,
+            drift=not search.shares_clock,
         )
         # Only the residual passes through collect, which is not exact under drift.
         heard = fitted + timing.collect(without_dc(samples - timing.render(fitted, band)), band)

@@ -1,9 +1,13 @@
 """A repeating frame as another clock samples it: exact band-limited interpolation, and its adjoint."""
 
+from functools import lru_cache
+
 import numpy as np
 from scipy import fft
 
 from testbed.arrays import Complex, Index
+
+_LONGEST_REMEMBERED = 1 << 17
 
 
 def signed_bins(period: int) -> Index:
@@ -40,13 +44,23 @@ def _chirp_transform(
 
     SciPy's czt raises a complex number to huge powers, which loses the precision that 120 dB needs.
     """
+    length = values.shape[-1]
+    plan = _remembered_chirps if length + count <= _LONGEST_REMEMBERED else _chirps
+    before, kernel, after = plan(first_in, length, first_out, count, period, drift)
+    product = fft.fft(values * before, len(kernel))
+    product *= kernel
+    return fft.ifft(product, overwrite_x=True)[..., length - 1 : length - 1 + count] * after
 
-    def chirp(first: int, length: int) -> Complex:
-        square = np.arange(first, first + length, dtype=np.int64) ** 2
+
+def _chirps(
+    first_in: int, length: int, first_out: int, count: int, period: int, drift: float
+) -> tuple[Complex, Complex, Complex]:
+    def chirp(first: int, points: int) -> Complex:
+        square = np.arange(first, first + points, dtype=np.int64) ** 2
         return np.exp(1j * np.pi * (square % (2 * period) + drift * square) / period)
 
-    length = values.shape[-1]
-    size = fft.next_fast_len(length + count - 1)
     kernel = np.conj(chirp(first_out - first_in - length + 1, length + count - 1))
-    product = fft.fft(values * chirp(first_in, length), size) * fft.fft(kernel, size)
-    return fft.ifft(product)[..., length - 1 : length - 1 + count] * chirp(first_out, count)
+    return chirp(first_in, length), fft.fft(kernel, fft.next_fast_len(len(kernel))), chirp(first_out, count)
+
+
+_remembered_chirps = lru_cache(maxsize=8)(_chirps)

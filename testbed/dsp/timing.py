@@ -70,15 +70,23 @@ def whitener(samples: Complex) -> Complex:
 
 
 def refine(
-    timing: Timing, symbols: Complex, residual: Complex, band: Band, *, start: bool, drift: bool
+    timing: Timing,
+    symbols: Complex,
+    rendered: Complex,
+    residual: Complex,
+    band: Band,
+    *,
+    start: bool,
+    drift: bool,
 ) -> tuple[Timing, float]:
     """One Gauss-Newton step on the carrier offset, and on ``start`` and ``drift`` where asked.
 
-    Also returns the energy that the step explains, in units of the residual's noise. The residual is
-    whitened, since self-interference leaves some directions far noisier than others.
+    ``rendered`` is the capture that ``symbols`` give at this timing. Also returns the energy that the step
+    explains, in units of the residual's noise. The residual is whitened, since self-interference leaves
+    some directions far noisier than others.
     """
     white = whitener(residual)
-    signal, ramp = timing.render(white @ symbols, band), _centred(residual.shape[-1])
+    signal, ramp = white @ rendered, _centred(residual.shape[-1])
     directions = {"phase": 1j * signal, "offset": 2j * np.pi * ramp * signal}
     if start or drift:
         directions["start"] = timing.slope(white @ symbols, band)

@@ -79,7 +79,9 @@ def _follow(samples: Complex, expected: Expected, timing: Timing, band: Band) ->
         if step == MAX_STEPS or (explained < SETTLED and step > 1):
             break
         drifts = not expected.search.shares_clock
-        timing, explained = refine(timing, gains * expected.symbols, residual, band, start=True, drift=drifts)
+        timing, explained = refine(
+            timing, gains * expected.symbols, gains * signal, residual, band, start=True, drift=drifts
+        )
     return Arrival(timing, gains, gains * signal)
 
 
