@@ -59,7 +59,17 @@ def iq_pairs(names: Sequence[str]) -> list[Signal]:
 def stem(signal: Signal) -> tuple[str, ...]:
     """What the channels of one recording share in their names: all but numbers, A to D, I and Q."""
     plain = (word for word in words(signal.first) if not word.isdigit())
-    return tuple(word for word in plain if word not in _I_WORDS | set("abcd"))
+    return tuple(word for word in plain if word not in _I_WORDS | _Q_WORDS | set("abcd"))
+
+
+def is_half(name: str) -> bool:
+    """Whether a name says that it is an I or a Q."""
+    return bool((_I_WORDS | _Q_WORDS) & set(words(name)))
+
+
+def natural_order(name: str) -> list[str]:
+    """A key that sorts ``rx2`` before ``rx10``."""
+    return [word.zfill(20) if word.isdigit() else word for word in words(name)]
 
 
 def role_of(name: str) -> Role | None:

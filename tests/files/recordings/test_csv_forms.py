@@ -99,6 +99,7 @@ def test_encodings_and_line_ends(read, x, encoding, newline, name):
     [
         lambda x: np.savetxt("a.csv", x.T, delimiter=","),
         lambda x: np.savetxt("a.csv", x.T),
+        lambda x: np.savetxt("a.csv", x[::-1].T, header="rx10 rx9"),
         lambda x: np.savetxt("a.csv", x, delimiter=","),
         lambda x: np.savetxt("a.csv", x, header="two channels"),
         lambda x: np.savetxt("a.csv", x.T.copy().view(float), header="ch0_i ch0_q ch1_i ch1_q"),

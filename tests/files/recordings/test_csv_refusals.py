@@ -37,6 +37,19 @@ def test_columns_with_other_names_are_not_taken_for_i_and_q(read, choices, x, he
     assert_array_equal(read(offered).samples, x[:1])
 
 
+@pytest.mark.parametrize("degrees", [False, True])
+def test_magnitude_and_phase_without_titles(choices, x, degrees):
+    save("", abs(x[0]), np.angle(x[0], degrees))
+    assert choices("a.csv") == ["a.csv:col1+col2"]
+
+
+def test_half_a_channel_is_not_left_out(refusal, x):
+    save("I0,Q0,I1", x[0].real, x[0].imag, x[1].real)
+    assert "a.csv:I0+Q0" in refusal("a.csv")
+    save("I0,Q0,I1,Q1", x[0].real, x[0].imag, x[1].real)
+    assert "line 2: Q1 is empty" in refusal("a.csv")
+
+
 def test_two_signals_are_not_taken_for_two_channels(choices, x):
     save("I_in,Q_in,I_out,Q_out", x[0].real, x[0].imag, x[1].real, x[1].imag)
     assert choices("a.csv", "rx") == ["a.csv:I_in+Q_in", "a.csv:I_out+Q_out"]
@@ -97,7 +110,7 @@ def test_a_damaged_row_is_named_wherever_it_stands(refusal, x, header, number, l
     assert f"line {number}" in refusal("a.csv")
 
 
-@pytest.mark.parametrize("line", ["0.5,", ",0.5", "#N/A,0.5", "0.5,abc"])
+@pytest.mark.parametrize("line", ["0.5,", ",0.5", "#N/A,0.5", "0.5,abc", "about 0.5,0.5"])
 def test_a_damaged_first_row_is_no_title(refusal, x, line):
     save("", x[0].real, x[0].imag)
     change(1, line)
@@ -146,10 +159,11 @@ def test_channels_in_alternate_rows(refusal, x):
     assert "line 3: channel changes" in refusal("a.csv")
 
 
-def test_a_row_of_totals_is_no_sample(refusal, x):
-    save("n,I,Q", range(120), x[0].real, x[0].imag)
+@pytest.mark.parametrize("labels", [range(120), ["10:00:00"] * 120])
+def test_a_row_of_totals_is_no_sample(refusal, x, labels):
+    save("time,I,Q", labels, x[0].real, x[0].imag)
     change(122, "Total,1.5,2.5")
-    assert "line 122: n is 'Total'" in refusal("a.csv")
+    assert "line 122 sums up the table" in refusal("a.csv")
 
 
 @pytest.mark.parametrize("text", ["I,Q\n", "\n\n", "just words\n", "\ufeff"])

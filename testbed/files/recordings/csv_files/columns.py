@@ -45,7 +45,10 @@ def choose(
 ) -> Choice:
     """The columns that ``selector`` names, or the only ones that can be meant."""
     numeric = {column.name: column for column in columns if column.is_numeric}
-    paired = {name for signal in names.iq_pairs(list(numeric)) for name in signal}
+    # A damaged half of a pair stays in, so that its channel is refused and not left out.
+    pairs = names.iq_pairs([column.name for column in columns])
+    paired = {name for pair in pairs if set(pair) & set(numeric) for name in pair}
+    numeric = {column.name: column for column in columns if column.name in paired or column.is_numeric}
     clocks = [c for c in numeric.values() if c.name not in paired and _is_clock(c, len(numeric))]
     label = next((c for c in columns if c.title.lower() in _CHANNEL_TITLES and c.cells), None)
     if selector is None:
@@ -71,12 +74,25 @@ def choose(
     used = {column.at for channel in channels for column in channel if column}
     clock = next((column for column in clocks if column.at not in used), None)
     notes = []
-    plain = len(signals) == 1 and all(c.at in used or c in clocks for c in numeric.values())
+    plain = len(signals) == 1 and all(c.at in used or c in clocks for c in columns if c.title or c.cells)
     if in_turn:
         notes.append(f"{path}: read the values of {signals[0]} as I and Q in turn")
     elif selector is None and not (plain and (signals[0].q is None or signals[0].q in paired)):
         notes.append(f"{path}: took {', '.join(map(str, signals))} as the samples")
     return Choice(channels, clock, label if label and label.at not in used else None, in_turn, notes)
+
+
+def _first_values(column: Column) -> list[float]:
+    cells = column.cells[: column.in_order]
+    notation = Notation("," if any("," in cell for cell in cells) else ".")
+    return [value.real for value in map(notation.parse, cells) if value is not None]
+
+
+def _is_polar(columns: dict[str, Column]) -> bool:
+    """Whether two columns look like a magnitude and a phase, in radians or degrees."""
+    first, second = (_first_values(column) or [0.0] for column in columns.values())
+    span = max(second) - min(second)
+    return len(first) >= 32 and min(first) >= 0 and (5.5 < span < 6.29 or 315 < span <= 360)
 
 
 def _is_clock(column: Column, numeric_columns: int) -> bool:
@@ -86,9 +102,7 @@ def _is_clock(column: Column, numeric_columns: int) -> bool:
     named = bool(words) and words[0] in TIME_WORDS | _COUNT_WORDS
     if not named and column.at > 0:
         return False
-    mark = "," if any("," in cell for cell in column.cells[:50]) else "."
-    parsed = map(Notation(mark).parse, column.cells[: column.in_order])
-    steps = [b - a for a, b in pairwise(value.real for value in parsed if value is not None)]
+    steps = [b - a for a, b in pairwise(_first_values(column))]
     rising = sum(step > 0 for step in steps)
     if named:  # but "sample" can also head samples, which fall as often as they rise
         return len(words) == 1 or words[0] in TIME_WORDS or 4 * sum(step < 0 for step in steps) <= len(steps)
@@ -108,16 +122,19 @@ def _meant(
         return [Signal(spare[0])]
     if not signals and in_order and len(spare) % 2 == 0:
         roles = {names.role_of(name) for name in spare}
-        if (iq_pairs and len(roles) == 1) or (len(untitled) == len(spare) == 2 and tidy):
+        if (iq_pairs and len(roles) == 1) or (
+            tidy and len(untitled) == len(spare) == 2 and not _is_polar(columns)
+        ):
             return in_order
     # Names that differ only in their numbers are the channels of one recording.
     groups: dict[tuple[str, ...], list[Signal]] = {}
-    for signal in signals:
+    for signal in sorted(signals, key=lambda signal: names.natural_order(signal.first)):
         groups.setdefault(names.stem(signal), []).append(signal)
     by_name = {group[0].first: group for group in groups.values()}
     # A column that is named for the role stays in the running, or another would be taken in its place.
     stated = any(names.role_of(name) == role for name in by_name)
     rivals = [name for name in spare if role and not stated and names.role_of(name) == role]
+    rivals += [name for name in spare if names.is_half(name) and names.stem(Signal(name)) in groups]
     meant = list(by_name) if len(by_name) == 1 else names.for_role(list(by_name), role)
     if len(meant) == 1 and not rivals and (not untitled or columns[meant[0]].title):
         return by_name[meant[0]]

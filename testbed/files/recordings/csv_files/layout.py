@@ -8,13 +8,15 @@ from typing import NamedTuple
 
 from testbed.errors import InputError
 from testbed.files.recordings import names
-from testbed.files.recordings.csv_files.lines import SPACES, Lines, is_comment, split
+from testbed.files.recordings.csv_files.lines import HEAD_LINES, SPACES, Lines, is_comment, split
 from testbed.files.recordings.csv_files.numbers import is_complex, is_number, is_value
 
 _SELDOM_IN_CELLS = (";", "\t", "|")
+_FRACTION = re.compile(r"\d[.,]\d+$")
 _WHOLE = re.compile(r"[-+]?\d+")
 
 Rows = list[list[str]]
+_Header = tuple[int | None, list[str]]
 
 
 @dataclass(frozen=True)
@@ -104,7 +106,7 @@ def _separator(path: str, head: list[str]) -> tuple[str, _Fit]:
     fits = {separator: fit for separator in options if (fit := _fit(last, separator))}
     if not fits:
         raise InputError(
-            f"{path} has no rows of numbers in its first {len(head):,} lines. Save the samples as a table "
+            f"{path} has no rows of numbers in its first {HEAD_LINES} lines. Save the samples as a table "
             "with one sample a line, under the titles I and Q"
         )
     best = max(fits, key=lambda separator: fits[separator].score)
@@ -131,10 +133,10 @@ def _fit(lines: list[str], separator: str) -> _Fit | None:
     return max(fits, default=None)
 
 
-def _header(head: list[str], separator: str, fit: _Fit, full: list[int]) -> tuple[int | None, list[str]]:
+def _header(head: list[str], separator: str, fit: _Fit, full: list[int]) -> _Header:
     """The line that names the columns, and the names. A line or two of settings may stand above it."""
-    named: tuple[int, list[str]] | None = None
-    adjoining: list[tuple[int, list[str]]] = []
+    named: _Header | None = None
+    adjoining: list[_Header] = []
     for at, line in enumerate(head[: full[min(2, len(full) - 1)]]):
         titles = split(line.strip(" ").lstrip("#%/") if is_comment(line) else line, separator)
         if len(titles) == 1 < fit.width:  # np.savetxt writes a header as it is given
@@ -146,7 +148,7 @@ def _header(head: list[str], separator: str, fit: _Fit, full: list[int]) -> tupl
         elif titles and at < full[0]:
             adjoining = [*adjoining[-1:], (at, titles)] if fitting and len(titles) > fit.numeric[-1] else []
     # Of two rows of titles, the one that repeats itself gives the units.
-    distinct = [(at, titles) for at, titles in adjoining if len(set(titles)) == len(titles)]
+    distinct = [header for header in adjoining if len(set(header[1])) == len(header[1])]
     return named or (distinct or adjoining or [(None, [])])[-1]
 
 
@@ -158,7 +160,7 @@ def _start(
         return next((at for at in range(header + 1, len(rows)) if _numbers(rows[at], fit)), len(rows))
     start = full[0]
     while start and _numbers(row := rows[start - 1], fit) and separator in head[start - 1]:
-        if (first := row[fit.numeric[0]]) and not is_value(first):
+        if (first := row[fit.numeric[0]]) and not (is_value(first) or _FRACTION.search(first)):
             break  # a setting, such as "Points,1024"
         start -= 1
     return start

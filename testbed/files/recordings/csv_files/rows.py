@@ -14,6 +14,7 @@ from testbed.files.recordings.csv_files.layout import Column, Layout
 from testbed.files.recordings.csv_files.lines import SPACES, close_up, is_comment, split
 from testbed.files.recordings.csv_files.numbers import Notation, is_complex, is_number, is_value
 
+_SUMMARY = re.compile(r"\W*(total|sum|mean|average)\b", re.IGNORECASE)
 _IMAGINARY_I = re.compile(r"(?<=\d)i")
 
 
@@ -45,11 +46,18 @@ class RowParser:
         """The samples in ``lines``, the first of which has that number in the file."""
         kept = [at for at, line in enumerate(lines) if line.strip(' \t,;|"\0\x1a')]
         lines, numbers = [lines[at] for at in kept], np.array(kept, dtype=np.int64) + first_number
+        for line, number in zip(lines[-4:], numbers[-4:], strict=True):
+            if _SUMMARY.match(line) and all(map(is_value, self._sample_cells(line))):
+                raise InputError(f"{self._place} {number:,} sums up the table, and is no sample: delete it")
         if lines and self.ended_at is None and (table := self._regular(lines)) is not None:
             return Block(table, numbers)
         rows = [self._row(line, number) for line, number in zip(lines, numbers.tolist(), strict=True)]
         dtype = [(str(at), kind) for at, kind in self._types.items()]
         return Block(np.array([row for row in rows if row], dtype), numbers[[bool(row) for row in rows]])
+
+    def _sample_cells(self, line: str) -> list[str]:
+        cells = split(line, self._layout.separator)
+        return [cells[column.at] if column.at < len(cells) else "" for column in self._samples]
 
     def _regular(self, lines: list[str]) -> NDArray[Any] | None:
         separator, width = self._layout.separator, len(self._layout.columns)
@@ -86,7 +94,7 @@ class RowParser:
         cells += [""] * (width - count)
         if is_comment(line) or not any(cells):
             return None
-        texts = [cells[column.at] for column in self._samples]
+        texts = self._sample_cells(line)
         parsed = {column.at: self._notation.parse(cells[column.at]) for column in self._wanted}
         if any(parsed[column.at] is None for column in self._samples) and not any(map(is_value, texts)):
             if self.ended_at is None:
