@@ -20,6 +20,12 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_TOML_HINTS = {
+    "\\": "Write a Windows path in 'single quotes'",
+    "\u00a0": "The file has non-breaking spaces: retype them",
+    "“”‘’": "The file has curly quotes: use straight ones",
+    "−": "The file has typographic minus signs: use -",
+}
 
 
 class Table(BaseModel):
@@ -52,8 +58,8 @@ def parse_toml(text: str, origin: str | Path) -> dict[str, Any]:
     try:
         tables = tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
-        hint = ". Write a Windows path in 'single quotes'" if "\\" in text else ""
-        raise InputError(f"{origin} is not valid TOML: {error}{hint}") from error
+        hints = [hint for marks, hint in _TOML_HINTS.items() if any(mark in text for mark in marks)]
+        raise InputError(". ".join([f"{origin} is not valid TOML: {error}", *hints])) from error
     if "\ufffd" in repr(tables):
         raise InputError(f"{origin} has a key or value in an unknown encoding: save the file as UTF-8")
     return tables

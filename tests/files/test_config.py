@@ -49,10 +49,12 @@ def test_nan_is_refused():
         (b"seed = 1\nseed 2", "line 2"),
         (b'file = "C:\\Users\\lab"', "single quotes"),
         (b'name = "Gr\xfc\xdfe"', "save the file as UTF-8"),
+        ("seed =\u00a01".encode(), "non-breaking spaces"),
+        ("seed = −1".encode(), "minus signs"),
         (b"#" * (1 << 21), "over the limit"),
         (b"", "radios is missing"),
     ],
-    ids=["syntax", "backslash", "code page", "size", "empty"],
+    ids=["syntax", "backslash", "code page", "space", "minus", "size", "empty"],
 )
 def test_an_unreadable_file_is_explained(tmp_path, content, message):
     (tmp_path / "bad.toml").write_bytes(content)
