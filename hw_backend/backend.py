@@ -43,7 +43,8 @@ def _check(config: Config, names: Sequence[str]) -> None:
         uri = config.options[name].uri
         if (first := owners.setdefault(uri.lower(), name)) != name:
             raise InputError(
-                f"{config.path}: radios.{first} and radios.{name} are both {uri}: give each Pluto its own address"
+                f"{config.path}: radios.{first} and radios.{name} are both {uri}: "
+                "give each Pluto its own address"
             )
     check_bench(config, names)
 

@@ -42,7 +42,9 @@ class Board:
         self.sdr.tx_cyclic_buffer = True
         self.identity: dict[str, str] = context.attrs
         self.chips = ["ad9361-phy", "ad9361-phy-B"][: 2 if self.channels == 4 else 1]
-        self.lanes = [(chip, f"voltage{index}") for chip in self.chips for index in range(min(self.channels, 2))]
+        self.lanes = [
+            (chip, f"voltage{index}") for chip in self.chips for index in range(min(self.channels, 2))
+        ]
         self.cores = [(receiver.name, False), ("cf-ad9361-dds-core-lpc", True)]
         self.set_timeout(timeout_s)
 
@@ -104,11 +106,11 @@ class Board:
     def check_free(self) -> None:
         """Raise EBUSY if another program holds a buffer. The tone generators must be at zero."""
         iio, _ = load_driver()
-        for name, _ in self.cores:
+        for name, output in self.cores:
             for channel in self.device(name).channels:
                 if channel.scan_element:
                     channel.enabled = True
-            iio.Buffer(self.device(name), _PROBE_SAMPLES, True)
+            iio.Buffer(self.device(name), _PROBE_SAMPLES, cyclic=output)  # iiod shares all but cyclic ones
 
     def not_silent(self) -> list[str]:
         """Whatever is set in a way that lets the board emit."""
@@ -121,7 +123,7 @@ class Board:
         return [name for name, found in checks.items() if found]
 
     def silence(self, *, keep_lo: bool = False) -> None:
-        """Full attenuation, LO down, tones zeroed, buffers gone. One refusal does not stop the other steps."""
+        """Full attenuation, LO down, tones zeroed, buffers gone. A refused step does not stop the rest."""
         steps: list[Callable[[], None]] = [self._wake, partial(self.set_tx_gain, LOWEST_TX_GAIN_DB)]
         steps += [] if keep_lo else [partial(self.power_tx_lo, False)]
         steps += [self.zero_tones, self.destroy_buffers, self._end_test_modes]

@@ -10,7 +10,8 @@ from testbed.errors import InputError, RadioBusyError, RadioError
 _HOST = r"[A-Za-z0-9][\w.-]*"
 _IPV6 = r"[0-9A-Fa-f]*:[0-9A-Fa-f]*:[0-9A-Fa-f:.]*(%[\w.-]+)?"
 _URI = re.compile(
-    rf"ip:({_HOST}(:(?P<port>\d{{1,5}}))?|{_IPV6}|\[{_IPV6}\]:\d{{1,5}})|usb:\d+\.\d+(\.\d+)?|local:", re.ASCII
+    rf"ip:({_HOST}(:(?P<port>\d{{1,5}}))?|{_IPV6}|\[{_IPV6}\]:\d{{1,5}})|usb:\d+\.\d+(\.\d+)?|local:",
+    re.ASCII,
 )
 LINK_FAULTS = (errno.EPIPE, errno.ECONNRESET, errno.ECONNABORTED, errno.ETIMEDOUT, errno.EIO, errno.ENODEV)
 

@@ -1,6 +1,7 @@
 """A health check of the install and of one radio, which it leaves silent."""
 
 import errno
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -53,14 +54,16 @@ class Diagnosis:
 
 
 def diagnose(uri: str | None = None) -> Diagnosis:
-    """Check the driver stack and, if ``uri`` is given, that radio. It never searches for one, and never sends."""
+    """Check the driver stack and the radio at ``uri``, if any. It never searches for one, and never sends."""
     diagnosis = Diagnosis(uri if uri is None else check_uri(uri))
     try:
         iio, _ = load_driver()
     except DriverError as error:
         diagnosis.note("driver", f"{error}. Simulated radios work without it.", ok=False)
         return diagnosis
-    versions = [f"{name} {installed_version(name) or 'of unknown version'}" for name in ("pylibiio", "pyadi-iio")]
+    versions = [
+        f"{name} {installed_version(name) or 'of unknown version'}" for name in ("pylibiio", "pyadi-iio")
+    ]
     diagnosis.note("driver", "libiio {}.{}, {}, {}".format(*iio.version[:2], *versions))
     if uri is not None:
         with exits.uninterrupted():
@@ -69,7 +72,7 @@ def diagnose(uri: str | None = None) -> Diagnosis:
 
 
 def _examine(owner: Owner, diagnosis: Diagnosis) -> None:
-    steps = {
+    steps: dict[str, tuple[str, Callable[[Board, Diagnosis], str]]] = {
         "silence": ("being silenced", partial(_silence, owner)),
         "radio": ("being identified", _identify),
         "buffers": ("opening its buffers", _try_buffers),
@@ -102,11 +105,11 @@ def _identify(board: Board, diagnosis: Diagnosis) -> str:
     diagnosis.model, diagnosis.serial, diagnosis.firmware = info.model, info.serial, info.firmware
     diagnosis.tx_channels, diagnosis.rx_channels = info.tx_antennas, info.rx_antennas
     diagnosis.temperature_c = board.temperature_c()
+    low_mhz, high_mhz = info.frequency_hz.low / 1e6, info.frequency_hz.high / 1e6
     second_channel = board.channels == 1 and any(f"Rev.{letter}" in info.model for letter in "CD")
     return (
-        f"{info.model}, {info.tx_antennas}×{info.rx_antennas}, serial {info.serial}, firmware {info.firmware}, "
-        f"{info.frequency_hz.low / 1e6:g} to {info.frequency_hz.high / 1e6:g} MHz, "
-        f"{diagnosis.temperature_c:.0f} °C"
+        f"{info.model}, {info.tx_antennas}×{info.rx_antennas}, serial {info.serial}, "
+        f"firmware {info.firmware}, {low_mhz:g} to {high_mhz:g} MHz, {diagnosis.temperature_c:.0f} °C"
     ) + (". This revision has a second channel: the lab guide shows how to turn it on" * second_channel)
 
 
@@ -127,4 +130,6 @@ def _try_buffers(board: Board, _diagnosis: Diagnosis) -> str:
         raise RadioError(
             f"a test capture brought {codes.shape[-1]} of {_TEST_SAMPLES} samples: check the cable and power"
         )
-    return f"free, and a test capture arrived whole, peaking at {np.abs(codes).max() / 2048:.0%} of full scale"
+    return (
+        f"free, and a test capture arrived whole, peaking at {np.abs(codes).max() / 2048:.0%} of full scale"
+    )

@@ -39,8 +39,8 @@ def load_driver() -> tuple[ModuleType, ModuleType]:
         return iio, importlib.import_module("adi")
     except Exception as error:
         raise DriverError(
-            f'pyadi-iio cannot be imported ({error}): run {sys.executable} -m pip install "pyadi-iio>=0.0.21" '
-            '"pylibiio<1"'
+            f"pyadi-iio cannot be imported ({error}): run {sys.executable} -m pip install "
+            '"pyadi-iio>=0.0.21" "pylibiio<1"'
         ) from error
 
 

@@ -68,6 +68,11 @@ def forget(radio: Transmitter) -> None:
         _open.remove(radio)
 
 
+def signal_waiting() -> bool:
+    """Whether a signal is being held back, so that a slow call should not try again."""
+    return bool(_waiting)
+
+
 @contextmanager
 def uninterrupted() -> Iterator[None]:
     """Hold back signals until the block ends."""

@@ -6,9 +6,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from hw_backend import exits
-from hw_backend.board import Board
+from hw_backend.board import LOWEST_TX_GAIN_DB, Board
 from hw_backend.connection import explain
 from testbed.errors import InputError, RadioError, SpoiledCaptureError
+
+_PATIENCE_S = 0.2  # how long silence waits for another thread's call
 
 
 class Owner:
@@ -20,21 +22,24 @@ class Owner:
         self.transmitting = False
         self.failure: str | None = None  # why the board's settings can no longer be trusted
         self._board: Board | None = None
+        self._silence_owed = False
         self._closed = False
         self._lock = threading.RLock()
 
     @contextmanager
-    def operation(self, doing: str) -> Iterator[Board]:
+    def operation(self, doing: str, *, relies_on_settings: bool = False) -> Iterator[Board]:
         """The board, safe from signals and other threads. A failure leaves it silent."""
         with exits.uninterrupted(), self._lock:
             if self._closed:
                 raise RadioError(f"{self.uri} is closed")
+            if relies_on_settings and self.failure:
+                raise RadioError(f"the radio must be configured anew, because {self.failure}")
             try:
                 yield self._connected()
             except (InputError, SpoiledCaptureError):
                 raise
             except Exception as error:
-                failure = error if isinstance(error, RadioError) else explain(self.uri, doing, error)
+                failure = self._explained(doing, error)
                 self.failure = str(failure)
                 self._disconnect(error)
                 if self.may_emit and (warning := self._try_silence(keep_lo=False)):
@@ -42,45 +47,71 @@ class Owner:
                 if failure is error:
                     raise
                 raise failure from error
+            finally:
+                if self._silence_owed:
+                    self.silence()
 
     def silence(self, *, keep_lo: bool = False) -> None:
         """Make sure that the board is silent, over a new connection if the old one fails."""
-        with exits.uninterrupted(), self._lock:
-            if not self.may_emit or self._closed:
+        with exits.uninterrupted():
+            self._silence_owed = True
+            if not self._lock.acquire(timeout=_PATIENCE_S):
+                self._cut_in()
                 return
-            second_chance = self._board is not None
-            warning = self._try_silence(keep_lo=keep_lo)
-            if warning:
-                self.failure = warning
-                warning = self._try_silence(keep_lo=False) if second_chance else warning
-            if warning:
-                raise RadioError(warning)
+            try:
+                self._silence_owed = False
+                if self.may_emit:
+                    self._silence_or_raise(keep_lo=keep_lo)
+            finally:
+                self._lock.release()
 
     def close(self) -> None:
         """Silence the board and let go of it, even if it cannot be silenced."""
-        with exits.uninterrupted(), self._lock:
+        with exits.uninterrupted():
+            self._closed = True  # first, so that no other thread starts a frame after the silence
             try:
                 self.silence()
             finally:
-                self._closed = True
-                self._disconnect()
-                exits.forget(self)
+                with self._lock:
+                    self.may_emit = False
+                    self._disconnect()
+                    exits.forget(self)
+
+    def _silence_or_raise(self, *, keep_lo: bool) -> None:
+        was_connected = self._board is not None
+        if warning := self._try_silence(keep_lo=keep_lo):
+            self.failure = self.failure or f"the connection to {self.uri} was lost"
+            if not was_connected or (warning := self._try_silence(keep_lo=False)):
+                raise RadioError(warning)
+
+    def _try_silence(self, *, keep_lo: bool) -> str | None:
+        self.transmitting = self._silence_owed = False
+        try:
+            self._connected().silence(keep_lo=keep_lo)
+        except Exception as error:
+            self._disconnect(error)
+            return self._still_on(error)
+        self.may_emit = keep_lo
+        return None
+
+    def _cut_in(self) -> None:
+        """Mute past a call that is stuck. That call owns the buffers, and does the rest when it ends."""
+        self.transmitting = False
+        if not self.may_emit:
+            return
+        try:
+            # USB allows one connection; libiio lets threads share it.
+            shared = None if self.uri.startswith("ip:") else self._board
+            board = shared or Board(self.uri, self.timeout_s)
+            board.set_tx_gain(LOWEST_TX_GAIN_DB)
+            board.power_tx_lo(False)
+        except Exception as error:
+            raise RadioError(self._still_on(error)) from error
 
     def _connected(self) -> Board:
         if self._board is None:
             self._board = Board(self.uri, self.timeout_s)
         return self._board
-
-    def _try_silence(self, *, keep_lo: bool) -> str | None:
-        self.transmitting = False
-        try:
-            self._connected().silence(keep_lo=keep_lo)
-        except Exception as error:
-            self._disconnect(error)
-            cause = error if isinstance(error, RadioError) else explain(self.uri, "falling silent", error)
-            return f"{self.uri} may still be transmitting: unplug it, or run testbed doctor {self.uri} ({cause})"
-        self.may_emit = keep_lo
-        return None
 
     def _disconnect(self, error: Exception | None = None) -> None:
         """A connection that has failed is never used again: a late reply would pass for the next one."""
@@ -89,3 +120,12 @@ class Owner:
         if self._board is not None:
             self._board.disconnect()
         self._board = None
+
+    def _explained(self, doing: str, error: Exception) -> RadioError:
+        return error if isinstance(error, RadioError) else explain(self.uri, doing, error)
+
+    def _still_on(self, error: Exception) -> str:
+        return (
+            f"{self.uri} may still be transmitting: unplug it, or run testbed doctor {self.uri} "
+            f"({self._explained('falling silent', error)})"
+        )

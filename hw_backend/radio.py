@@ -1,6 +1,5 @@
 """The radio interface on a Pluto."""
 
-from dataclasses import replace
 from types import TracebackType
 
 import numpy as np
@@ -10,11 +9,11 @@ from hw_backend.board import LOWEST_TX_GAIN_DB, Board
 from hw_backend.connection import check_uri
 from hw_backend.owner import Owner
 from hw_backend.safety import BenchTable, check_power
-from hw_backend.tuning import read_back, read_info, rx_gain_range, same_hz, set_rx_gain, tune
+from hw_backend.tuning import read_back, read_info, same_tuning, set_rx_gain, settable, tune
 from testbed.arrays import Complex
 from testbed.errors import InputError, RadioError, SpoiledCaptureError
 from testbed.files.tables import validate
-from testbed.radio import Capture, RadioInfo, Samples, Settings, check_count, check_frame, check_settings
+from testbed.radio import Capture, RadioInfo, Samples, Settings, check_count, check_frame
 
 CAPTURE_TRIES = 3
 _FULL_SCALE = 2048
@@ -28,7 +27,9 @@ class PlutoRadio:
     silenced, or the error says that it could not be; ``configure`` then connects anew.
     """
 
-    def __init__(self, uri: str, *, attenuation_db: float, max_tx_gain_db: float, timeout_s: float = 5.0) -> None:
+    def __init__(
+        self, uri: str, *, attenuation_db: float, max_tx_gain_db: float, timeout_s: float = 5.0
+    ) -> None:
         stated = {"attenuation_db": attenuation_db, "max_tx_gain_db": max_tx_gain_db, "timeout_s": timeout_s}
         self._table = validate(BenchTable, stated, check_uri(uri))
         self._owner = Owner(uri, timeout_s)
@@ -57,20 +58,8 @@ class PlutoRadio:
         """Apply the settings and return what reads back. Gains round down to the radio's steps."""
         with self._owner.operation("being configured") as board:
             before = None if self._owner.failure else self._settings
-            retune = before is None or not all(
-                same_hz(getattr(before, name), getattr(wanted, name))
-                for name in ("frequency_hz", "sample_rate_hz", "bandwidth_hz")
-            )
-            info = self._info
-            if retune and wanted.frequency_hz in info.frequency_hz:
-                info = replace(info, rx_gain_db=rx_gain_range(wanted.frequency_hz))
-            check_settings(wanted if retune or before is None else _with_tuning(wanted, info), info)
-            wanted = replace(
-                wanted,
-                tx_gain_db=info.tx_gain_db.floor(wanted.tx_gain_db),
-                rx_gain_db=info.rx_gain_db.floor(wanted.rx_gain_db),
-            )
-            if retune:
+            wanted = settable(wanted, self._info)
+            if before is None or not same_tuning(before, wanted):
                 self._retune(board, wanted, before)
             elif self._owner.transmitting:
                 board.set_tx_gain(wanted.tx_gain_db)
@@ -80,17 +69,17 @@ class PlutoRadio:
 
     def transmit(self, frame: Samples) -> Samples:
         """Repeat ``frame``, rounded to 12 bits, and return it so rounded."""
-        with self._owner.operation("starting to transmit") as board:
+        with self._owner.operation("starting to transmit", relies_on_settings=True) as board:
             settings = self._configured()
             rails = np.ascontiguousarray(check_frame(frame, self._info)).view(np.float32)
             self._codes = np.minimum(np.round(_FULL_SCALE * rails), _FULL_SCALE - 1).view(np.complex64)
             self._start(board, settings.tx_gain_db)
-            read_back(board, settings, transmitting=True)
+            read_back(board, settings, transmitting=self._owner.transmitting)
             return self._codes / np.float32(_FULL_SCALE)
 
     def capture(self, count: int) -> Capture:
         """Take fresh samples. A capture that fails or comes short is tried again."""
-        with self._owner.operation("capturing") as board:
+        with self._owner.operation("capturing", relies_on_settings=True) as board:
             settings = self._configured()
             check_count(count, self._info)
             # iiod gives up after half the timeout.
@@ -100,10 +89,12 @@ class PlutoRadio:
             rails = np.stack([codes.real, codes.imag])
             clipped = bool(rails.min() <= -_FULL_SCALE or rails.max() >= _FULL_SCALE - 1)
             board.set_timeout(self._table.timeout_s)
-            return Capture((codes / _FULL_SCALE).astype(np.complex64), settings, clipped, board.temperature_c())
+            return Capture(
+                (codes / _FULL_SCALE).astype(np.complex64), settings, clipped, board.temperature_c()
+            )
 
     def stop(self) -> None:
-        """Fall silent.
+        """Fall silent, even while another thread's call is stuck.
 
         An FMCOMMS5 keeps its LOs running, at full attenuation, until it is closed or interrupted:
         restarting them could change the phase between its two chips, and so every channel matrix.
@@ -144,15 +135,16 @@ class PlutoRadio:
         self._owner.may_emit = self._owner.transmitting = True
         board.set_tx_gain(LOWEST_TX_GAIN_DB)
         board.send(self._codes)
-        board.power_tx_lo(True)
-        board.set_tx_gain(gain_db)
+        if self._owner.transmitting:  # unless another thread has called stop meanwhile
+            board.power_tx_lo(True)
+            board.set_tx_gain(gain_db)
 
     def _receive(self, board: Board, count: int) -> Complex:
         for remaining in reversed(range(CAPTURE_TRIES)):
             try:
                 codes = board.receive(count)
             except OSError:
-                if not remaining:
+                if not remaining or exits.signal_waiting():
                     raise
                 board.temperature_c()  # only a radio that still answers is worth another try
             else:
@@ -164,14 +156,6 @@ class PlutoRadio:
         )
 
     def _configured(self) -> Settings:
-        if self._owner.failure:
-            raise RadioError(self._owner.failure)
         if self._settings is None:
             raise InputError(f"{self._owner.uri} has no settings yet: call configure first")
         return self._settings
-
-
-def _with_tuning(wanted: Settings, info: RadioInfo) -> Settings:
-    """A read-back can lie a few Hz beyond the end of a range, and may be asked for again."""
-    names = ("frequency_hz", "sample_rate_hz", "bandwidth_hz")
-    return replace(wanted, **{name: getattr(info, name).floor(getattr(wanted, name)) for name in names})

@@ -56,9 +56,9 @@ def check_power(transmitters: Mapping[str, tuple[BenchTable, int]], place: str =
     peak_dbm = peak_input_dbm(transmitters.values())
     if (excess_db := peak_dbm - (RX_RATING_DBM - MARGIN_DB)) > 0:
         raise InputError(
-            f"{place}{', '.join(transmitters)} could put {peak_dbm:+.1f} dBm into a receiver that is rated for "
-            f"{RX_RATING_DBM:+g} dBm and needs a margin of {MARGIN_DB:g} dB: add {math.ceil(excess_db)} dB of "
-            "attenuation, or lower max_tx_gain_db by as much"
+            f"{place}{', '.join(transmitters)} could put {peak_dbm:+.1f} dBm into a receiver that is "
+            f"rated for {RX_RATING_DBM:+g} dBm and needs a margin of {MARGIN_DB:g} dB: add "
+            f"{math.ceil(excess_db)} dB of attenuation, or lower max_tx_gain_db by as much"
         )
 
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from hw_backend.board import RX_LO, TX_LO, Board
 from testbed.errors import RadioError
-from testbed.radio import RadioInfo, Range, Settings
+from testbed.radio import RadioInfo, Range, Settings, check_settings
 
 _LOWEST_RATE_HZ = 521e3  # with the FIR that pyadi-iio loads; the board states it only once that is on
 _AD9363_BANDWIDTH_HZ = 20e6  # it advertises more, and clamps
@@ -14,6 +14,7 @@ _BLOCK_BYTES = 32 << 20  # four blocks are queued, in 256 MiB that the transmit 
 _MOST_SAMPLES = 1 << 22
 _RX_GAIN_TABLES = ((1.3e9, Range(-1, 73, 1)), (4e9, Range(-3, 71, 1)), (math.inf, Range(-10, 62, 1)))
 _ROUNDING_HZ = 20.0  # the synthesizers' steps are a few Hz
+_TUNING = ("frequency_hz", "sample_rate_hz", "bandwidth_hz")
 _SYNC_STEPS = 6
 
 
@@ -50,14 +51,26 @@ def read_info(board: Board, max_tx_gain_db: float) -> RadioInfo:
     )
 
 
-def rx_gain_range(frequency_hz: float) -> Range:
-    """The driver's gain table for a frequency, so that a gain can be refused before any retuning."""
-    return next(table for top_hz, table in _RX_GAIN_TABLES if frequency_hz <= top_hz)
+def settable(wanted: Settings, info: RadioInfo) -> Settings:
+    """``wanted`` with its gains rounded down to the board's steps, or an error if it is out of range."""
+    for name in _TUNING:  # a read-back can lie just beyond a range's end, and be asked for again
+        value = getattr(wanted, name)
+        if _same_hz(value, inside := getattr(info, name).floor(value)):
+            wanted = replace(wanted, **{name: inside})
+    if wanted.frequency_hz in info.frequency_hz:  # the gain table changes with the band
+        table = next(table for top_hz, table in _RX_GAIN_TABLES if wanted.frequency_hz <= top_hz)
+        info = replace(info, rx_gain_db=table)
+    check_settings(wanted, info)
+    return replace(
+        wanted,
+        tx_gain_db=info.tx_gain_db.floor(wanted.tx_gain_db),
+        rx_gain_db=info.rx_gain_db.floor(wanted.rx_gain_db),
+    )
 
 
-def same_hz(first_hz: float, second_hz: float) -> bool:
-    """Whether two values differ by no more than a read-back does from its request."""
-    return abs(first_hz - second_hz) <= _ROUNDING_HZ
+def same_tuning(first: Settings, second: Settings) -> bool:
+    """Whether only the gains differ."""
+    return all(_same_hz(getattr(first, name), getattr(second, name)) for name in _TUNING)
 
 
 def tune(board: Board, wanted: Settings, before: Settings | None) -> None:
@@ -68,7 +81,7 @@ def tune(board: Board, wanted: Settings, before: Settings | None) -> None:
         board.write(chip, RX_LO, True, "powerdown", 0)
         _move_oscillators(board, chip, round(wanted.frequency_hz))
     # After the oscillators, so that the calibration which these set off is made at the right frequency.
-    if before is None or not same_hz(before.sample_rate_hz, wanted.sample_rate_hz):
+    if before is None or not _same_hz(before.sample_rate_hz, wanted.sample_rate_hz):
         board.sdr.sample_rate = round(wanted.sample_rate_hz)
         _bypass_fpga_filters(board)
     for chip in board.chips:
@@ -94,7 +107,9 @@ def read_back(board: Board, wanted: Settings, *, transmitting: bool) -> Settings
     for chip in board.chips:
         readings["frequency_hz"] += [board.number(chip, lo, True, "frequency") for lo in (RX_LO, TX_LO)]
         readings["sample_rate_hz"].append(board.number(chip, "voltage0", False, "sampling_frequency"))
-        readings["bandwidth_hz"] += [board.number(chip, "voltage0", tx, "rf_bandwidth") for tx in (False, True)]
+        readings["bandwidth_hz"] += [
+            board.number(chip, "voltage0", tx, "rf_bandwidth") for tx in (False, True)
+        ]
     for chip, channel in board.lanes:
         readings["rx_gain_db"].append(board.number(chip, channel, False, "hardwaregain"))
         # Between frames the gain is held at its minimum.
@@ -103,12 +118,16 @@ def read_back(board: Board, wanted: Settings, *, transmitting: bool) -> Settings
     for name, values in readings.items():
         asked = getattr(wanted, name)
         for value in values:
-            if not (same_hz(value, asked) if name.endswith("_hz") else value == asked):
+            if not (_same_hz(value, asked) if name in _TUNING else value == asked):
                 raise RadioError(
                     f"{name} reads back as {value:.10g}, not {asked:.10g}: the radio did not take the "
                     "setting, or another program is using it"
                 )
     return Settings(**{name: values[0] for name, values in readings.items()})
+
+
+def _same_hz(first_hz: float, second_hz: float) -> bool:
+    return abs(first_hz - second_hz) <= _ROUNDING_HZ
 
 
 def _move_oscillators(board: Board, chip: str, frequency_hz: int) -> None:

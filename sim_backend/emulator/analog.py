@@ -7,12 +7,11 @@ import numpy as np
 from scipy import fft
 
 from sim_backend.emulator.chip import FACTORY_XO_HZ, Chip, Side
-from sim_backend.hardware import Hardware, amplify, distortion, phase_jitter, quantise
+from sim_backend.hardware import Hardware, amplify, digitise, distortion, phase_jitter
 from sim_backend.medium import Clock, Emission, Medium
-from testbed.arrays import Complex, Real, complex_normal, from_db, mean_power, to_db
+from testbed.arrays import Complex, Real, from_db, mean_power, to_db
 
 CONVERTER_BITS = 12
-_CONVERTER_NOISE = 2 * (0.5 / 2048) ** 2  # half a code rms in I and in Q, whatever the gain
 _AGC_TARGET_DBFS = -12.0
 
 
@@ -82,12 +81,13 @@ class Analog:
         for index in np.flatnonzero(scene.automatic):
             chip, lane = self._lanes[index]
             low, high = chip.rx_gain_range_db
-            gains_db[index] = np.round(np.clip(_AGC_TARGET_DBFS - to_db(mean_power(signal[index])), low, high))
+            gains_db[index] = np.round(
+                np.clip(_AGC_TARGET_DBFS - to_db(mean_power(signal[index])), low, high)
+            )
             if lane.gain_control != "manual":
                 lane.rx_gain_step = int(gains_db[index]) - low
         signal = signal * 10 ** (gains_db[:, None] / 20) + self._dc
-        signal += np.sqrt(_CONVERTER_NOISE) * complex_normal(rng, signal.shape)
-        return quantise(signal, CONVERTER_BITS)[0]
+        return digitise(signal, CONVERTER_BITS, rng)[0]
 
     def _clock(self, side: Side, rate_hz: float) -> Clock:
         crystal = (1 + 1e-6 * self._hardware.clock_ppm) * FACTORY_XO_HZ / self._chips[0].xo_hz

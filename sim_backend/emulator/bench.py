@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -63,7 +64,9 @@ def emulators(
         for index, name in enumerate(names):
             unit = Unit(name, medium, boards[name], named_rng(config.seed, "radio", name))
             own = [Fault.parse(text) for text in getattr(config.options[name], "faults", ())]
-            served[name] = stack.enter_context(Emulator(unit, first_port and first_port + index, own + shared))
+            served[name] = stack.enter_context(
+                Emulator(unit, first_port and first_port + index, own + shared)
+            )
         yield served
 
 
@@ -88,10 +91,8 @@ def looped_emulator(
     if not 0 <= attenuation_db <= 200:
         raise InputError(f"the attenuation is from 0 to 200 dB, not {attenuation_db:g}")
     name, rng = f"pluto-{seed}", named_rng(seed, "looped")
-    flaws = {key.removesuffix("_db"): from_db(value) for key, value in _FLAWS_DB.items()}
-    hardware = replace(
-        Hardware(channels, channels, unknown_timing=True, clock_ppm=_crystal_ppm(seed, name)), **flaws
-    )
+    flaws: dict[str, Any] = {key.removesuffix("_db"): from_db(value) for key, value in _FLAWS_DB.items()}
+    hardware = Hardware(channels, channels, unknown_timing=True, clock_ppm=_crystal_ppm(seed, name), **flaws)
     power = from_db(-attenuation_db) * np.where(np.eye(channels), 1, from_db(_CROSSTALK_DB))
     taps = np.sqrt(power) * np.exp(2j * np.pi * rng.random((1, channels, channels)))
     medium = Medium({(name, name): Path(taps, np.array([_CABLE_DELAY_SAMPLES]))})

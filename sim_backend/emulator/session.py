@@ -128,7 +128,7 @@ class Session:
             time.sleep(_SLOW_REPLY_S)
 
     def _outwait_client(self) -> None:
-        """Hold a reply until the client has given up, so that it passes for the answer to its next request."""
+        """Hold a reply until the client has given up, so that it seems to answer the next request."""
         with _hanging_up():
             if not self._reader.peek(1):
                 raise _HangUpError

@@ -1,6 +1,6 @@
 """``testbed emulate``."""
 
-import sys
+import json
 import time
 from contextlib import ExitStack, suppress
 from pathlib import Path
@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from testbed.cli.common import DebugFlag, JsonFlag, guarded, say, show
+from testbed.cli.common import DebugFlag, JsonFlag, guarded, say
 from testbed.errors import InputError
 
 _Config = Annotated[
@@ -20,7 +20,9 @@ _Attenuation = Annotated[float | None, typer.Option(help="The loss from each TX 
 _Seed = Annotated[int | None, typer.Option(min=0, help="Draws the clocks, phases and noise.")]
 _Faults = Annotated[
     list[str] | None,
-    typer.Option("--fault", help="KIND[:AFTER[:TIMES]]: stall, drop, short-read, lost-samples, busy and more."),
+    typer.Option(
+        "--fault", help="KIND[:AFTER[:TIMES]]: stall, drop, short-read, lost-samples, busy and more."
+    ),
 ]
 
 
@@ -51,7 +53,9 @@ def command(
             served = {"pluto": stack.enter_context(emulator)}
         else:
             if channels is not None or attenuation_db is not None:
-                raise InputError(f"{config} sets the channels and links: leave out --channels and --attenuation-db")
+                raise InputError(
+                    f"{config} sets the channels and links: leave out --channels and --attenuation-db"
+                )
             bench = load_config(config)
             if not (names := bench.by_backend().get("emulated-pluto")):
                 raise InputError(f'{config} has no radio with backend = "emulated-pluto"')
@@ -59,8 +63,9 @@ def command(
             served = stack.enter_context(emulators(bench, names, first_port=port, faults=planned))
         uris = {name: emulator.uri for name, emulator in served.items()}
         with suppress(KeyboardInterrupt):
-            show({"uri": next(iter(uris.values())), "radios": uris}, as_json, *uris.values())
-            sys.stdout.flush()
+            # On one line, since a script cannot wait for the end of this output.
+            listing = json.dumps({"uri": next(iter(uris.values())), "radios": uris})
+            print(listing if as_json else "\n".join(uris.values()), flush=True)
             for name, emulator in served.items():
                 say(f"{name}: {emulator.unit.lanes}×{emulator.unit.lanes} at {emulator.uri}")
             say("Ctrl-C stops serving.")

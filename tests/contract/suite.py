@@ -119,7 +119,14 @@ class RadioContract:
 
     def test_a_refused_frame_changes_nothing(self, tuned, frame):
         sent = tuned.transmit(frame)
-        for bad in (frame[0], np.vstack([frame, frame]), frame[:, :-1], frame[:, :0], 50 * frame, np.nan * frame):
+        for bad in (
+            frame[0],
+            np.vstack([frame, frame]),
+            frame[:, :-1],
+            frame[:, :0],
+            50 * frame,
+            np.nan * frame,
+        ):
             with pytest.raises(InputError):
                 tuned.transmit(bad)
         assert hears(tuned, sent)
@@ -200,6 +207,10 @@ class RadioContract:
         radio.close()
         radio.close()
         radio.stop()
-        for call in (lambda: radio.configure(settings), lambda: radio.transmit(frame), lambda: radio.capture(2)):
+        for call in (
+            lambda: radio.configure(settings),
+            lambda: radio.transmit(frame),
+            lambda: radio.capture(2),
+        ):
             with pytest.raises(RadioError, match="closed"):
                 call()

@@ -22,6 +22,7 @@ class TestSimulatedRadioWithFlaws(RadioContract):
             yield radios["relay"]
 
 
+@pytest.mark.usefixtures("libiio")
 class TestEmulatedPluto(RadioContract):
     @pytest.fixture(params=[1, 2, 4])
     def radio(self, request):
