@@ -59,7 +59,8 @@ class Canceller(Record):
     """A canceller as the data chose it, and what it achieves."""
 
     terms: list[str]
-    taps: int
+    taps: int  # on x
+    term_taps: int  # on each other term
     cancellation_db: Decibels  # on held-out samples
     kappa_plus_beta: Estimate
 
@@ -126,6 +127,7 @@ class Setup(Record):
     sample_rate_hz: float | None = None
     tx_gain_db: float | None = None
     rx_gain_db: float | None = None
+    rx_gain_fixed: bool = False  # by the config; otherwise it followed the signal
     temperature_c: float | None = None
     files: dict[str, str] = {}
 

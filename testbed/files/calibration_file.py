@@ -1,25 +1,22 @@
 """The calibration file, and the κ and β that it offers to the optimiser."""
 
-import json
 import math
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from importlib import metadata
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
 from pydantic import Field
 
 from testbed.arrays import from_db, to_db
 from testbed.calibration.results import Distortion, Estimate, RadioCalibration, Record, Setup
-from testbed.errors import InputError
 from testbed.files.atomic import new_file, to_json
-from testbed.files.tables import read_text, validate
+from testbed.files.tables import check_format, read_json, validate
 from testbed.radio import RadioInfo, Settings
 
 FORMAT = "fd-testbed calibration"
 VERSION = 1
-RECORDING = "recording"  # the one entry of a calibration from recordings
 _MAX_BYTES = 16 << 20
 _SAME_TUNING = 0.01
 _SAME_GAIN_DB = 1.0
@@ -82,18 +79,8 @@ class Calibration(Record):
 
 def read_calibration(path: str | Path) -> Calibration:
     """Read and check a calibration file."""
-    remedy = "make one with `testbed calibrate --out FILE`"
-    try:
-        data: Any = json.loads(read_text(Path(path), _MAX_BYTES))
-    except InputError:
-        raise
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"{path} is not a calibration file, which is JSON ({error}): {remedy}") from error
-    if not isinstance(data, dict) or data.get("format") != FORMAT:
-        raise InputError(f"{path} is not a calibration file: {remedy}")
-    if (version := data.get("version")) != VERSION:
-        advice = "upgrade fd-testbed" if isinstance(version, int) and version > VERSION else remedy
-        raise InputError(f"{path} has format version {version!r:.20}, and this reads {VERSION}: {advice}")
+    data = read_json(Path(path), _MAX_BYTES)
+    check_format(data, FORMAT, VERSION, Path(path))
     return validate(Calibration, data, path)
 
 
@@ -136,7 +123,7 @@ def _differences(setup: Setup, info: RadioInfo | None, settings: Settings | None
         found.append(f"the calibration belongs to another radio: serial {setup.serial}, not {info.serial}")
     if settings is None:
         return found
-    for key in ("frequency_hz", "sample_rate_hz", "tx_gain_db"):
+    for key in ("frequency_hz", "sample_rate_hz", "tx_gain_db", *["rx_gain_db"] * setup.rx_gain_fixed):
         then, now = getattr(setup, key), getattr(settings, key)
         if then is not None and abs(then - now) > (_SAME_GAIN_DB if "gain" in key else _SAME_TUNING * now):
             found.append(f"the calibration was made at {key} = {then:g}, not {now:g}: calibrate again")

@@ -78,6 +78,8 @@ class CalibrateTable(Table):
     drive_steps: int = Field(default=8, ge=3, le=40)
     drive_span_db: float = Field(default=28.0, ge=6, le=80)
     gain_steps: int = Field(default=2, ge=1, le=8)
+    precision_db: float = Field(default=0.25, ge=0.01, le=3)  # the goal for half a 95 % interval
+    max_rounds: int = Field(default=12, ge=1, le=64)
 
 
 class _Core(Table):

@@ -1,0 +1,50 @@
+"""Gaussian frames for calibration: plain, or steered so that κ and β count differently at a receiver."""
+
+from typing import Literal
+
+import numpy as np
+from scipy import fft
+
+from testbed.arrays import Complex, complex_normal
+from testbed.dsp.waveforms import UNIT_POWER, Band
+from testbed.radio import clip
+
+# "null" and "aim" name a receive antenna, and "solo" a transmit antenna.
+Beam = tuple[Literal["null", "aim", "solo"], int]
+# The share of the power that stays unsteered, so that each capture still shows the whole channel.
+_UNSTEERED = 0.05
+
+
+def beams_for(tx_antennas: int, rx_antennas: int, round_number: int) -> list[Beam]:
+    """A null leaves κ nearly alone, and an aimed beam raises β. Solos tell the transmit antennas apart."""
+    if tx_antennas == 1:
+        return []
+    target = round_number % rx_antennas
+    beams: list[Beam] = [("null", target), ("aim", target)]
+    if round_number == 0 and rx_antennas < tx_antennas:
+        beams += [("solo", antenna) for antenna in range(tx_antennas)]
+    return beams
+
+
+def plain_frame(band: Band, antennas: int, rng: np.random.Generator) -> Complex:
+    """Independent signals that together have the model's unit of power."""
+    return _frame(band, complex_normal(rng, (antennas, len(band.bins))))
+
+
+def steered_frame(band: Band, response: Complex, beam: Beam, rng: np.random.Generator) -> Complex:
+    """A frame for the channel ``response`` ``(bins, M, N)``. No antenna sends more than in a plain frame."""
+    kind, antenna = beam
+    steered, unsteered = complex_normal(rng, (2, response.shape[2], len(band.bins)))
+    if kind == "solo":
+        steered[np.arange(len(steered)) != antenna] = 0
+    elif kind == "aim":
+        steered = steered[0] * np.exp(-1j * np.angle(response[:, antenna].T))
+    else:
+        h = response[:, antenna].T
+        steered -= np.conj(h) * np.sum(h * steered, axis=0) / (np.sum(np.abs(h) ** 2, axis=0) + 1e-200)
+    return _frame(band, np.sqrt(1 - _UNSTEERED) * steered + np.sqrt(_UNSTEERED) * unsteered)
+
+
+def _frame(band: Band, symbols: Complex) -> Complex:
+    loudest = np.mean(np.abs(symbols) ** 2, axis=1).max()
+    return clip(fft.ifft(band.spectrum(symbols)) * np.sqrt(UNIT_POWER / (len(symbols) * loudest)))

@@ -1,0 +1,84 @@
+"""Tests of what the κ/β model assumes about distortion."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from testbed.calibration.colour import unevenness
+from testbed.calibration.intervals import decibels
+from testbed.calibration.levels import LevelFit, Step, disagree
+from testbed.calibration.results import Check
+from testbed.calibration.study import Study
+
+_CURVED_DB = 0.5
+_KURTOSIS_SLACK = 0.2
+_WANDER_SHARE = 0.1
+_HIDDEN = "the distortion is under the noise"
+
+
+def check_model(found: Study, sweep: LevelFit | None, gains: Sequence[Step]) -> list[Check]:
+    """Every check. ``gains`` are captures at one drive and falling receive gains."""
+    if not found.linear.total.detected:
+        return [
+            Check(name=name, holds=None, evidence=_HIDDEN) for name in ("proportional", "white", "Gaussian")
+        ]
+    checks = [_proportional(found, sweep), _white(found), _gaussian(found), _steady(found)]
+    return [*checks, _any_gain(gains)] if len(gains) > 1 else checks
+
+
+def _proportional(found: Study, sweep: LevelFit | None) -> Check:
+    # A mirror image is proportional to the signal; what a polynomial removes beyond it is not.
+    before, after = (found.outcomes[name].observation.total for name in ("widely_linear", "nonlinear"))
+    removed = (before - after).value / max(before.value, before.margin(), 1e-30)
+    if sweep and sweep.holds is False:
+        holds, evidence = (
+            False,
+            f"κ + β is constant only at drives from {sweep.low_db:g} to {sweep.high_db:g} dB",
+        )
+        if sweep.compression_db is not None:
+            evidence += f", and compression starts by {sweep.compression_db:g} dB"
+    elif removed > 1 - 10 ** (-_CURVED_DB / 10) and (before - after).detected:
+        holds = False
+        evidence = (
+            f"a polynomial explains {min(removed, 1):.0%} of the distortion, as when an amplifier compresses"
+        )
+    elif sweep and sweep.holds:
+        holds, evidence = True, f"κ + β is constant at drives from {sweep.low_db:g} to {sweep.high_db:g} dB"
+    else:
+        holds, evidence = True, "no polynomial explains the distortion; only this one drive shows it"
+    return Check(name="proportional", holds=holds, evidence=evidence)
+
+
+def _white(found: Study) -> Check:
+    if not found.linear.sounding.inside.any():
+        return Check(name="white", holds=None, evidence="the signal does not show the channel")
+    fault = unevenness(found.linear)
+    return Check(
+        name="white", holds=fault is None, evidence=fault or "its density is even, the channel aside"
+    )
+
+
+def _gaussian(found: Study) -> Check:
+    holds = abs(found.kurtosis - 2) < _KURTOSIS_SLACK + 20 / np.sqrt(found.distinct)
+    evidence = f"the residual's kurtosis is {found.kurtosis:.1f}, and a Gaussian's is 2"
+    return Check(name="Gaussian", holds=bool(holds), evidence=evidence)
+
+
+def _steady(found: Study) -> Check:
+    holds = found.wander_share < _WANDER_SHARE + 100 / len(found.span)
+    evidence = f"slow changes of gain or phase make up {found.wander_share:.0%} of the residual"
+    return Check(name="steady", holds=holds, evidence=evidence)
+
+
+def _any_gain(gains: Sequence[Step]) -> Check:
+    first = gains[0]
+    other = next((step for step in gains[1:] if disagree(step.seen.total, first.seen.total)), None)
+    if other is None:
+        evidence = f"κ + β agrees at receive gains from {gains[-1].rx_gain_db:g} to {first.rx_gain_db:g} dB"
+    else:
+        evidence = "κ + β is " + " but ".join(
+            f"{decibels(max(step.seen.total.value, step.seen.total.margin())):.1f} dB at a receive gain of "
+            f"{step.rx_gain_db:g} dB"
+            for step in (first, other)
+        )
+    return Check(name="independent of gain", holds=other is None, evidence=evidence)

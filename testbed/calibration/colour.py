@@ -1,0 +1,108 @@
+"""Whether distortion is white, and how much of it lies outside the signal's band.
+
+Outside the band the channel is unknown, so the residual there cannot be referred back to the
+transmitter. White distortion, though, passes the band's edges without a step, whatever the channel.
+"""
+
+import numpy as np
+
+from testbed.arrays import Index, to_db
+from testbed.calibration.intervals import Measured
+from testbed.calibration.observation import Mask, Observation, Sounding, widened
+
+_GROUPS = 6
+_FLAT_DB = 1.0
+_STEP_DB = 0.7
+_OUTSIDE_DB = 10.0  # how far a channel's gain outside the band may lie from its gain inside
+_FEWEST_BINS = 4
+
+
+def unevenness(seen: Observation) -> str | None:
+    """How the distortion departs from white, or None if it does not."""
+    sounding = seen.sounding
+    groups = [
+        _mask(sounding, bins) for bins in np.array_split(_ascending(sounding.inside), _GROUPS) if len(bins)
+    ]
+    densities = [seen.density(group) for group in groups]
+    values = np.array([density.value for density in densities])
+    # κ follows the channel's gain and β does not; any mix of the two will do.
+    mixes = [share * sounding.gain + 1 - share for share in np.linspace(0, 1, 41)]
+    shapes = np.array([[mix[group].mean() for group in groups] for mix in mixes])
+    scales = values.mean() / shapes.mean(axis=1)
+    best = int(np.argmin(np.sum((scales[:, None] * shapes - values) ** 2, axis=1)))
+    expected = scales[best] * shapes[best]
+    if any(density.differs_from(value, _FLAT_DB) for density, value in zip(densities, expected, strict=True)):
+        ratios = np.maximum(values / expected, 0.01)
+        return f"its density varies by {to_db(ratios.max() / ratios.min()):.1f} dB across the signal's band"
+    if sounding.outside.sum() >= _FEWEST_BINS:
+        inner, outer = _edges(sounding)
+        near, far = seen.density(outer), seen.density(sounding.outside)
+        at_edge = scales[best] * mixes[best][inner].mean()
+        if _steps(sounding, near, at_edge) or far.differs_from(values.mean(), _OUTSIDE_DB):
+            change_db = to_db(max(far.value / values.mean(), 1e-3))
+            return f"its density changes by {change_db:+.1f} dB outside the signal's band"
+    return None
+
+
+def over_whole_band(seen: Observation, kappa: Measured, beta: Measured) -> tuple[Measured, Measured]:
+    """κ and β as total powers, from their densities in the band. A term that looks white counts as white."""
+    sounding = seen.sounding
+    if sounding.outside.sum() < _FEWEST_BINS or not sounding.inside.any():
+        return kappa, beta
+    inner, outer = _edges(sounding)
+    share, beta_near, beta_beyond = float(sounding.inside.mean()), beta, beta
+    if len(sounding.received) > 1:
+        quietest = _quietest_direction(seen, sounding.outside)
+        if quietest.value < beta.value and (quietest - beta + Measured(beta.value)).differs_from(
+            beta.value, _STEP_DB
+        ):
+            beta_near = quietest
+            edge_share = float(np.mean(sounding.occupied & ~sounding.inside)) / (1 - share)
+            beta_beyond = beta * edge_share + quietest * (1 - edge_share)
+    elif (far := seen.density(sounding.outside)).value < beta.value and far.differs_from(
+        beta.value, _STEP_DB
+    ):
+        beta_near = beta_beyond = far
+    gain, edge_gain = (float(sounding.gain[bins].mean()) for bins in (sounding.inside, inner))
+    near = (seen.density(outer) - beta_near) * (1 / edge_gain) - kappa + Measured(kappa.value)
+    beyond = (seen.density(~sounding.inside) - beta_beyond) * (1 / gain)
+    if _steps(sounding, near, kappa.value) or beyond.differs_from(kappa.value, _OUTSIDE_DB):
+        kappa = kappa * share + beyond * ((1 - share) * (beyond.value > 0))
+    return kappa, beta * share + beta_beyond * (1 - share)
+
+
+def _steps(sounding: Sounding, near: Measured, expected: float) -> bool:
+    """Whether a density just outside the band is further from ``expected`` than the channel can explain."""
+    gain_db = 10 * np.log10(np.maximum(sounding.gain, 1e-9))
+    distance = _edge_bins(sounding) + 4
+    both = sounding.inside & np.roll(sounding.inside, distance)
+    ripple_db = np.abs(gain_db - np.roll(gain_db, distance))[both].max(initial=0.0)
+    return near.differs_from(expected, _STEP_DB + 1.5 * ripple_db)
+
+
+def _quietest_direction(seen: Observation, bins: Mask) -> Measured:
+    """The most that β can be in these bins: the transmitter's distortion only adds to any direction."""
+    scale = 1 / np.sqrt(seen.sounding.received)
+    excess = (seen.residual.mean - (seen.noise.mean if seen.noise else 0))[bins].mean(axis=0)
+    direction = scale * np.linalg.eigh(excess * np.outer(scale, scale))[1][:, 0]
+    return seen.excess(bins[:, None, None] * np.outer(direction, np.conj(direction))) * (1 / bins.sum())
+
+
+def _edges(sounding: Sounding) -> tuple[Mask, Mask]:
+    """The bins just inside the band's edges, and those just outside."""
+    reach = _edge_bins(sounding) + 4
+    inner = sounding.inside & widened(sounding.outside, reach)
+    outer = sounding.outside & widened(sounding.occupied, reach - 2)
+    return (inner if inner.any() else sounding.inside), outer
+
+
+def _edge_bins(sounding: Sounding) -> int:
+    return len(sounding.known) // 32
+
+
+def _ascending(mask: Mask) -> Index:
+    return np.roll(np.arange(len(mask)), len(mask) // 2)[np.fft.fftshift(mask)]
+
+
+def _mask(sounding: Sounding, bins: Index) -> Mask:
+    return np.isin(np.arange(len(sounding.known)), bins)

@@ -1,0 +1,70 @@
+"""Figures with errors taken from the scatter between blocks of samples, whatever their distribution."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.special import stdtrit
+
+from testbed.arrays import Real, to_db
+from testbed.calibration.results import Estimate
+
+_FLOOR_DB = -300.0
+
+
+@dataclass(frozen=True)
+class Measured:
+    """A value, and for each independent record the blocks' deviations, whose squares sum to its variance.
+
+    Sums and multiples carry the deviations along, so errors that two figures share are counted once.
+    """
+
+    value: float = 0.0
+    deviations: Mapping[str, Real] = field(default_factory=dict)
+
+    def __add__(self, other: "Measured") -> "Measured":
+        merged = dict(self.deviations)
+        for record, blocks in other.deviations.items():
+            merged[record] = merged[record] + blocks if record in merged else blocks
+        return Measured(self.value + other.value, merged)
+
+    def __mul__(self, factor: float) -> "Measured":
+        return Measured(self.value * factor, {key: part * factor for key, part in self.deviations.items()})
+
+    def __sub__(self, other: "Measured") -> "Measured":
+        return self + other * -1.0
+
+    def margin(self, confidence: float = 0.95) -> float:
+        """Half the width of an interval, by Student's t with Satterthwaite's degrees of freedom."""
+        variances = np.array([np.sum(blocks**2) for blocks in self.deviations.values()])
+        if not variances.any():
+            return 0.0
+        freedoms = np.array([max(1, np.count_nonzero(blocks) - 1) for blocks in self.deviations.values()])
+        freedom = 1 / np.sum((variances / variances.sum()) ** 2 / freedoms)
+        return float(stdtrit(freedom, (1 + confidence) / 2) * np.sqrt(variances.sum()))
+
+    @property
+    def detected(self) -> bool:
+        """Whether it stands clear of zero."""
+        return self.value > self.margin(0.995)
+
+    def differs_from(self, expected: float, tolerance_db: float) -> bool:
+        """Whether it lies beyond doubt more than ``tolerance_db`` from ``expected``."""
+        factor, margin = 10 ** (tolerance_db / 10), self.margin(0.9995)
+        return self.value - margin > expected * factor or self.value + margin < expected / factor
+
+    def estimate(self) -> Estimate:
+        """The value in its 95 % interval, or an upper bound if it is lost in the noise."""
+        if not self.detected:
+            return self.bound()
+        ends = [decibels(self.value + sign * self.margin()) for sign in (-1, 1)]
+        return Estimate(db=decibels(self.value), interval_db=[*ends])
+
+    def bound(self) -> Estimate:
+        """The upper end of the interval alone."""
+        return Estimate(interval_db=[None, decibels(max(self.value, 0.0) + self.margin())])
+
+
+def decibels(ratio: float) -> float:
+    """A power ratio in dB, kept finite for JSON."""
+    return round(float(np.clip(to_db(ratio), _FLOOR_DB, -_FLOOR_DB)), 4)

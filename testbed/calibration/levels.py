@@ -1,0 +1,87 @@
+"""κ + β against level: where the model holds, where compression starts, and where to operate."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from testbed.calibration.intervals import Measured, decibels
+from testbed.calibration.observation import Observation
+from testbed.calibration.results import Level
+
+TOLERANCE_DB = 0.5
+_AS_GOOD_DB = 0.2
+
+
+@dataclass(frozen=True)
+class Step:
+    """One capture of a sweep."""
+
+    drive_db: float
+    rx_gain_db: float
+    seen: Observation
+
+    def level(self) -> Level:
+        """Its row in the results."""
+        return Level(
+            drive_db=self.drive_db,
+            rx_gain_db=self.rx_gain_db,
+            signal_db=decibels(self.seen.removed),
+            residual_db=decibels(self.seen.residual.power.mean()),
+            noise_db=decibels(self.seen.noise.power.mean() if self.seen.noise else 0.0),
+            kappa_plus_beta=self.seen.total.estimate(),
+        )
+
+
+@dataclass(frozen=True)
+class LevelFit:
+    """The model residual = noise + (κ + β)·signal, over the longest run of drives that obeys it."""
+
+    total: Measured
+    low_db: float
+    high_db: float
+    holds: bool | None  # None: fewer than two drives show any distortion
+    compression_db: float | None
+    best_db: float
+
+
+def fit_levels(steps: Sequence[Step]) -> LevelFit:
+    """Fit a sweep of the drive."""
+    steps = sorted(steps, key=lambda step: step.drive_db)
+    totals = [step.seen.total for step in steps]
+    runs = [
+        range(first, first + size)
+        for size in range(len(steps), 0, -1)
+        for first in range(len(steps) - size + 1)
+    ]
+    run = next(run for run in runs if _agree([totals[at] for at in run]))
+    total = _mean([totals[at] for at in run])
+    above = [at for at in range(run.stop, len(steps)) if totals[at].value > total.value]
+    shown = sum(measured.detected for measured in totals)
+    ratios_db = np.array([decibels(step.seen.removed / step.seen.residual.power.mean()) for step in steps])
+    return LevelFit(
+        total=total,
+        low_db=steps[run[0]].drive_db,
+        high_db=steps[run[-1]].drive_db,
+        holds=False if len(run) < len(steps) else True if shown > 1 else None,
+        compression_db=steps[above[0]].drive_db if above else None,
+        best_db=steps[np.flatnonzero(ratios_db >= ratios_db.max() - _AS_GOOD_DB)[-1]].drive_db,
+    )
+
+
+def disagree(one: Measured, other: Measured) -> bool:
+    """Whether two values of κ + β differ beyond doubt, and by enough to matter."""
+    return (one - other + Measured(other.value)).differs_from(max(other.value, 0.0), TOLERANCE_DB)
+
+
+def _agree(totals: Sequence[Measured]) -> bool:
+    mean = _mean(totals)
+    return len(totals) == 1 or not any(disagree(total, mean) for total in totals)
+
+
+def _mean(totals: Sequence[Measured]) -> Measured:
+    """By precision, but no drive counts as better than a few per cent, so that the highest cannot rule."""
+    weights = np.array([1 / (total.margin() ** 2 + (0.05 * total.value) ** 2 + 1e-100) for total in totals])
+    return sum(
+        (total * weight for total, weight in zip(totals, weights / weights.sum(), strict=True)), Measured()
+    )

@@ -1,0 +1,98 @@
+"""All that was measured of one link, and its entry in the results."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy import fft
+
+from testbed.arrays import Real
+from testbed.calibration.checks import check_model
+from testbed.calibration.intervals import decibels
+from testbed.calibration.levels import Step, fit_levels
+from testbed.calibration.observation import Observation
+from testbed.calibration.results import Canceller, Estimate, Link, Spectrum
+from testbed.calibration.study import Study
+
+CANCELLERS = ("linear", "widely_linear", "nonlinear")
+
+
+@dataclass
+class LinkData:
+    """``studies`` are at the full drive, and the first is not steered. The sweeps start with that one."""
+
+    studies: list[Study]
+    drives: list[Step] = field(default_factory=list)
+    gains: list[Step] = field(default_factory=list)
+
+    @property
+    def first(self) -> Observation:
+        """What the linear canceller leaves of the first capture."""
+        return self.studies[0].linear
+
+    @property
+    def ends(self) -> tuple[str, str]:
+        """The transmitter and the receiver."""
+        return self.first.sounding.transmitter, self.first.sounding.receiver
+
+    @property
+    def snr(self) -> float:
+        """The signal over the noise, both over the sampled band."""
+        return self.first.removed / (self.first.noise.power.mean() + 1e-200) if self.first.noise else np.inf
+
+    def total(self, canceller: str) -> Estimate:
+        """κ + β behind a canceller. Without a noise record it is at most that, and the interval is open."""
+        plain = [found.outcomes[canceller].observation for found in self.studies]
+        totals = [seen.total for seen in plain if not seen.sounding.steered]
+        estimate = (sum(totals[1:], totals[0]) * (1 / len(totals))).estimate()
+        return (
+            estimate
+            if self.first.noise
+            else Estimate(db=estimate.db, interval_db=[None, estimate.interval_db[1]])
+        )
+
+
+def describe_link(data: LinkData, *, timed: bool) -> Link:
+    """The link's figures. Only if ``timed`` does the capture's start mean anything."""
+    found, seen = data.studies[0], data.first
+    sweep = fit_levels(data.drives) if len(data.drives) > 1 else None
+    cancellers = {}
+    for name in CANCELLERS:
+        structure = found.outcomes[name].structure
+        cancellers[name] = Canceller(
+            terms=["x", *structure.terms],
+            taps=len(structure.lags) + len(structure.slope_lags),
+            term_taps=len(structure.term_lags),
+            cancellation_db=found.cancellation_db(name),
+            kappa_plus_beta=data.total(name),
+        )
+    return Link(
+        transmitter=data.ends[0],
+        receiver=data.ends[1],
+        delay_samples=found.delay if timed else None,
+        period_samples=found.period,
+        carrier_offset=found.alignment.offset,
+        drift_ppm=1e6 * found.alignment.drift,
+        samples_used=[found.span.start, found.span.stop],
+        isolation_db=decibels(found.sent_power / seen.removed),
+        snr_db=decibels(data.snr) if seen.noise else None,
+        cancellers=cancellers,
+        checks=check_model(found, sweep, data.gains),
+        spectrum=Spectrum(
+            received_db=_curve(found.heard_density),
+            linear_db=_curve(seen.residual.power),
+            nonlinear_db=_curve(found.outcomes["nonlinear"].observation.residual.power),
+            noise_db=_curve(seen.noise.power) if seen.noise else None,
+        ),
+        envelope=found.envelope,
+        levels=[step.level() for step in (*data.drives, *data.gains[1:])],
+        model_kappa_plus_beta_db=sweep.total.estimate().db if sweep else None,
+        model_holds_db=[sweep.low_db, sweep.high_db] if sweep and sweep.holds is not None else [None, None],
+        compression_starts_db=sweep.compression_db if sweep else None,
+        best_drive_db=sweep.best_db if sweep else None,
+    )
+
+
+def _curve(density: Real) -> list[float]:
+    """At most 64 points, which is enough to plot and keeps the file small."""
+    means = fft.fftshift(density).reshape(min(64, len(density)), -1).mean(axis=1)
+    return [round(decibels(value), 1) for value in means]

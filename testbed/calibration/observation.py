@@ -1,0 +1,131 @@
+"""What one canceller leaves of one capture, beside what κ and β would leave."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from testbed.arrays import Complex, Real
+from testbed.calibration.intervals import Measured
+from testbed.calibration.spectra import Spectra, as_windowed, pooled
+
+Mask = NDArray[np.bool_]
+_OCCUPIED = 0.05  # of the signal's usual density
+_LEAKAGE_BINS = 2
+_LEAST_INDEPENDENT = 2e-3
+
+
+@dataclass(frozen=True)
+class Sounding:
+    """The link as the signal shows it. The channel is known only where every antenna sends its own signal."""
+
+    transmitter: str
+    receiver: str
+    occupied: Mask
+    known: Mask
+    kappa_shapes: Complex  # (N, bins, M, M): the density that κ = 1 gives on each transmit antenna
+    received: Real  # the signal's power on each receive antenna
+    count: int
+    steered: bool
+
+    @cached_property
+    def inside(self) -> Mask:
+        """The known bins that nothing leaks into from beyond the band's edges."""
+        known = self.known.copy()
+        known[len(known) // 2] = False  # the two ends of the sampled band meet here
+        return ~widened(~known, _LEAKAGE_BINS)
+
+    @cached_property
+    def outside(self) -> Mask:
+        """The bins well clear of the signal."""
+        return ~widened(self.occupied, _LEAKAGE_BINS)
+
+    @cached_property
+    def gain(self) -> Real:
+        """At each bin, the density that κ = 1 gives over the density that β = 1 gives."""
+        return np.einsum("nfmm->f", self.kappa_shapes).real / self.received.sum()
+
+    @cached_property
+    def shapes(self) -> Complex:
+        """The densities for κ = 1 on each transmit antenna, and then for β = 1 on each receive antenna."""
+        beta_shapes = np.zeros((len(self.received), *self.kappa_shapes.shape[1:]))
+        for antenna, power in enumerate(self.received):
+            beta_shapes[antenna, :, antenna, antenna] = power
+        return np.concatenate([self.kappa_shapes, beta_shapes])
+
+
+@dataclass(frozen=True)
+class Observation:
+    """A residual and the noise in it. Without a noise record, what it gives is an upper bound."""
+
+    sounding: Sounding
+    residual: Spectra
+    noise: Spectra | None
+    removed: float  # mean power that the canceller took out
+    mend_edge: bool  # whether the bins at half the sample rate hold the tails of a fractional delay
+
+    def excess(self, weights: Complex) -> Measured:
+        """The residual less the noise, weighted as by ``Spectra.weigh``."""
+        return self.residual.weigh(weights) - (self.noise.weigh(weights) if self.noise else Measured())
+
+    def density(self, bins: Mask | Real) -> Measured:
+        """The mean density of the distortion over these bins or weights, relative to the signal's power."""
+        antennas = len(self.sounding.received)
+        weights = (bins[:, None, None] * np.eye(antennas)).astype(complex)
+        return self.excess(weights) * (1 / (bins.sum() * antennas * self.removed))
+
+    @cached_property
+    def total(self) -> Measured:
+        """κ + β: what the canceller leaves, less the noise, over what it removed."""
+        weights = np.ones(len(self.residual.mean))
+        if self.mend_edge:  # samples from before and after the recording ring on there
+            edge = len(weights) // 2
+            weights[edge - 7 : edge + 8] = [1.5] * 5 + [0] * 5 + [1.5] * 5
+        return self.density(weights)
+
+
+def occupied_bins(density: Real) -> Mask:
+    """The bins that a signal fills."""
+    ordered = np.sort(density)
+    usual = ordered[np.searchsorted(np.cumsum(ordered), ordered.sum() / 4)]
+    return density > _OCCUPIED * usual
+
+
+def known_bins(sent: Spectra) -> Mask:
+    """The bins in which every antenna sends a signal that the others' do not predict."""
+    densities = np.einsum("fnn->nf", sent.mean).real
+    scale = np.sqrt(densities.T + 1e-200)
+    independent = np.linalg.eigvalsh(sent.mean / (scale[:, :, None] * scale[:, None, :]))[:, 0]
+    return np.all([occupied_bins(density) for density in densities], 0) & (independent > _LEAST_INDEPENDENT)
+
+
+def kappa_shapes(response: Complex, sent_power: Real, known: Mask) -> Complex:
+    """Pₙ hₙ hₙᴴ as the spectra's window sees it, from a response ``(2·bins, M, N)``."""
+    weights = np.repeat(known, 2).astype(complex)[:, None, None, None]
+    outer = np.einsum("fin,fjn,n->fnij", response, np.conj(response), sent_power)
+    return (as_windowed(outer * weights) / (as_windowed(weights).real + 1e-9)).transpose(1, 0, 2, 3)
+
+
+def merged(one: Observation, other: Observation) -> Observation:
+    """Two parts of one recording as one."""
+    parts: Sequence[Sounding] = (one.sounding, other.sounding)
+    count = sum(part.count for part in parts)
+    shares = [part.count / count for part in parts]
+    sounding = replace(
+        one.sounding,
+        known=parts[0].known & parts[1].known,
+        kappa_shapes=np.tensordot(shares, [part.kappa_shapes for part in parts], 1),
+        received=np.tensordot(shares, [part.received for part in parts], 1),
+        count=count,
+    )
+    residual = pooled([one.residual, other.residual], shares)
+    removed = float(np.dot(shares, [one.removed, other.removed]))
+    return replace(one, sounding=sounding, residual=residual, removed=removed)
+
+
+def widened(mask: Mask, bins: int) -> Mask:
+    """The mask and ``bins`` more on each side, around the circle of frequencies."""
+    return ndimage.maximum_filter1d(mask, 2 * bins + 1, mode="wrap")

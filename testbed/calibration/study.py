@@ -1,0 +1,202 @@
+"""One locked capture, cancelled in every way and reduced to what the figures need."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import fft
+
+from testbed.arrays import Complex, Real, mean_power
+from testbed.calibration.intervals import decibels
+from testbed.calibration.observation import (
+    Observation,
+    Sounding,
+    kappa_shapes,
+    known_bins,
+    merged,
+    occupied_bins,
+)
+from testbed.calibration.results import Envelope
+from testbed.calibration.spectra import Spectra, spectra_of
+from testbed.dsp.alignment import Alignment, Pair
+from testbed.dsp.canceller_choice import choose_terms, stray_echo
+from testbed.dsp.cancellers import Cancelled, Structure, cross_validate
+from testbed.dsp.locking import Lock
+from testbed.dsp.timing import without_dc
+
+_ENVELOPE_EDGES_DB = np.arange(-20, 13, 2.0)
+_STEADY_PARTS = 16
+
+
+@dataclass(frozen=True)
+class Origin:
+    """Where a capture comes from. ``record`` is unique to it."""
+
+    transmitter: str
+    receiver: str
+    record: str
+    bins: int
+    steered: bool = False
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What one canceller achieves."""
+
+    structure: Structure
+    held_out: float  # mean power
+    observation: Observation
+
+
+@dataclass(frozen=True)
+class Study:
+    """``outcomes`` has ``linear`` and, if they were asked for, the cancellers of ``choose_terms``."""
+
+    outcomes: Mapping[str, Outcome]
+    coefficients: Complex  # the linear canceller's
+    alignment: Alignment
+    period: int | None
+    span: range
+    distinct: int
+    delay: float
+    sent_power: float  # of all antennas together
+    heard_density: Real
+    kurtosis: float
+    wander_share: float  # of the residual, that a slowly changing gain would remove
+    echo: int | None  # the lag of a path beyond the canceller's reach
+    envelope: Envelope
+
+    @property
+    def linear(self) -> Observation:
+        """What the linear canceller leaves."""
+        return self.outcomes["linear"].observation
+
+    def cancellation_db(self, canceller: str) -> float:
+        """The heard power, DC aside, over what is left of held-out samples."""
+        return decibels(
+            (self.linear.removed + self.linear.residual.power.mean()) / self.outcomes[canceller].held_out
+        )
+
+    def response(self, frequencies: Real) -> Complex:
+        """The channel's matrices ``(frequencies, M, N)``, up to a delay."""
+        antennas = len(self.linear.sounding.kappa_shapes)
+        return self.outcomes["linear"].structure.response(self.coefficients, antennas, frequencies)
+
+
+def study(
+    lock: Lock, noise: Spectra | None, origin: Origin, others: Mapping[str, Structure] | None = None
+) -> Study:
+    """Cancel linearly and with the ``others``, which are chosen from the data unless given."""
+    pair = lock.pair
+    if others is None:
+        others = choose_terms(pair, lock.linear)
+    linear, held_out = cross_validate(pair, lock.linear)
+    sent = spectra_of(pair.sent[:, pair.reach : -pair.reach], origin.bins)
+    sounding = _sound(pair, linear, sent, origin)
+    noise = noise.shifted(-pair.alignment.offset) if noise else None
+
+    def conclude(cancelled: Cancelled, held_out: float) -> Outcome:
+        residual = spectra_of(cancelled.residual, origin.bins, origin.record, pair.places, pair.distinct)
+        mend_edge = bool(lock.linear.slope_lags) and origin.bins >= 256
+        removed = mean_power(without_dc(cancelled.removed)) + 1e-200
+        return Outcome(
+            cancelled.structure, held_out, Observation(sounding, residual, noise, removed, mend_edge)
+        )
+
+    done = {lock.linear: conclude(linear, held_out)}
+    outcomes = {"linear": done[lock.linear]}
+    for name, other in others.items():
+        structure = replace(lock.linear, terms=other.terms, term_lags=other.term_lags)
+        if structure not in done:
+            done[structure] = conclude(*cross_validate(pair, structure))
+        outcomes[name] = done[structure]
+    power = np.abs(linear.residual) ** 2
+    return Study(
+        outcomes=outcomes,
+        coefficients=linear.coefficients,
+        alignment=pair.alignment,
+        period=pair.period,
+        span=pair.span,
+        distinct=pair.distinct,
+        delay=_delay(pair, linear, sent),
+        sent_power=float(sent.power.mean()) * len(pair.sent),
+        heard_density=spectra_of(without_dc(linear.removed) + linear.residual, origin.bins).power,
+        kurtosis=float(np.mean(np.mean(power**2, axis=1) / (np.mean(power, axis=1) ** 2 + 1e-300))),
+        wander_share=_wander_share(linear),
+        echo=stray_echo(pair, linear.residual) if others else None,
+        envelope=_envelope(linear),
+    )
+
+
+def extended(first: Study, more: Study) -> Study:
+    """A study with another part of its recording added. The diagnostics stay those of the first part."""
+    counts = [part.linear.sounding.count for part in (first, more)]
+    outcomes = {
+        name: Outcome(
+            outcome.structure,
+            float(np.average([outcome.held_out, more.outcomes[name].held_out], weights=counts)),
+            merged(outcome.observation, more.outcomes[name].observation),
+        )
+        for name, outcome in first.outcomes.items()
+    }
+    return replace(
+        first,
+        outcomes=outcomes,
+        span=range(min(first.span.start, more.span.start), max(first.span.stop, more.span.stop)),
+        sent_power=float(np.average([first.sent_power, more.sent_power], weights=counts)),
+    )
+
+
+def _sound(pair: Pair, linear: Cancelled, sent: Spectra, origin: Origin) -> Sounding:
+    known = known_bins(sent)
+    response = linear.structure.response(linear.coefficients, len(pair.sent), fft.fftfreq(2 * origin.bins))
+    sent_power = np.mean(np.abs(pair.sent[:, pair.reach : -pair.reach]) ** 2, axis=1)
+    return Sounding(
+        transmitter=origin.transmitter,
+        receiver=origin.receiver,
+        occupied=occupied_bins(sent.power),
+        known=known,
+        kappa_shapes=kappa_shapes(response, sent_power, known),
+        received=np.mean(np.abs(without_dc(linear.removed)) ** 2, axis=1) + 1e-200,
+        count=pair.count,
+        steered=origin.steered,
+    )
+
+
+def _delay(pair: Pair, linear: Cancelled, sent: Spectra) -> float:
+    """Where the correlation of sent and heard peaks, for the first heard sample."""
+    fineness = 4  # so that the longest canceller does not wrap around
+    frequencies = fft.fftfreq(fineness * max(len(sent.mean), 256))
+    density = np.interp(frequencies, fft.fftfreq(len(sent.mean)), sent.power, period=1)
+    response = linear.structure.response(linear.coefficients, len(pair.sent), frequencies)
+    paths = (response * (density * occupied_bins(density))[:, None, None]).reshape(len(frequencies), -1)
+    coarse = np.sum(np.abs(fft.ifft(paths, axis=0)) ** 2, axis=1).argmax()
+    lags = frequencies[coarse] * len(frequencies) + np.linspace(-1, 1, 101)
+    fine = np.sum(np.abs(np.exp(2j * np.pi * np.outer(lags, frequencies)) @ paths) ** 2, axis=1)
+    delay = (lags[fine.argmax()] - pair.alignment.start) / (1 + pair.alignment.drift)
+    if pair.period:
+        early = min(pair.period // 8, 64)  # a frame that comes a little early is not a whole period late
+        delay = (delay + early) % pair.period - early
+    return round(float(delay), 2)
+
+
+def _wander_share(linear: Cancelled) -> float:
+    firsts = np.arange(_STEADY_PARTS) * linear.residual.shape[1] // _STEADY_PARTS
+    pull = np.add.reduceat(linear.residual * np.conj(linear.removed), firsts, axis=1)
+    energy = np.add.reduceat(np.abs(linear.removed) ** 2, firsts, axis=1) + 1e-200
+    return float(np.sum(np.abs(pull) ** 2 / energy) / (np.sum(np.abs(linear.residual) ** 2) + 1e-200))
+
+
+def _envelope(linear: Cancelled) -> Envelope:
+    signal, residual = (
+        (power / (power.mean(axis=1, keepdims=True) + 1e-200)).ravel()
+        for power in (np.abs(linear.removed) ** 2, np.abs(linear.residual) ** 2)
+    )
+    classes = np.searchsorted(10 ** (_ENVELOPE_EDGES_DB / 10), signal)
+    counts = np.bincount(classes)
+    kept = np.flatnonzero(counts >= 30)
+    means = (
+        [decibels(x) for x in np.bincount(classes, power)[kept] / counts[kept]]
+        for power in (signal, residual)
+    )
+    return Envelope(signal_db=next(means), residual_db=next(means))

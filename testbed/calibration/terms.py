@@ -1,0 +1,125 @@
+"""Every radio's κ and β behind one canceller, from all the links together."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from testbed.arrays import from_db
+from testbed.calibration.colour import over_whole_band, unevenness
+from testbed.calibration.intervals import Measured
+from testbed.calibration.levels import disagree
+from testbed.calibration.links import LinkData
+from testbed.calibration.observation import Observation
+from testbed.calibration.results import Estimate
+from testbed.calibration.separation import Separated, Term, separate, terms_of
+
+_RESOLVED = 10 ** (-25 / 10)  # of a link's sum: below this the canceller's own errors would show as a term
+_REPEATS_DB = 0.1
+
+
+@dataclass(frozen=True)
+class Found:
+    """One term. ``total`` and ``in_band`` are None where it cannot be told from the other term."""
+
+    estimate: Estimate
+    by_channel: list[Estimate]
+    total: Measured | None = None
+    in_band: float | None = None
+    unequal: bool = False
+
+
+@dataclass(frozen=True)
+class Terms:
+    """The terms, and whether steered captures had to be left out."""
+
+    found: dict[Term, Found]
+    beams_dropped: bool
+
+
+def find_terms(links: Sequence[LinkData], canceller: str) -> Terms:
+    """Separate what can be separated, and bound the rest by the sums."""
+    strongest = sorted(links, key=lambda link: -link.snr)
+    separated, beams_dropped = _separate(strongest, canceller)
+    found: dict[Term, Found] = {}
+    for link in strongest:
+        seen = link.studies[0].outcomes[canceller].observation
+        parts = [separated.get(term) for term in terms_of(seen)]
+        densities = [part.mean if part else None for part in parts]
+        totals: Sequence[Measured | None] = densities
+        if densities[0] is not None and densities[1] is not None:
+            totals = over_whole_band(seen, densities[0], densities[1])
+        counts = len(seen.sounding.kappa_shapes), len(seen.sounding.received)
+        for term, part, total, count in zip(terms_of(seen), parts, totals, counts, strict=True):
+            if term not in found:
+                bounds = [
+                    other.total(canceller).interval_db[1] for other in links if term in terms_of(other.first)
+                ]
+                ceiling_db = min(bound for bound in bounds if bound is not None)
+                found[term] = _conclude(term, part, total, count, seen, ceiling_db)
+    return Terms(found, beams_dropped)
+
+
+def shortfall(links: Sequence[LinkData], precision_db: float) -> dict[tuple[str, str], list[float]]:
+    """For each link's κ and β, how many times the present data would give intervals of ``±precision_db``.
+
+    A term under a tenth of the sum need only be known as well as that tenth.
+    """
+    separated, goal = _separate(links, "linear")[0], from_db(precision_db) - 1
+    needs = {}
+    for link in links:
+        total = link.first.total
+        parts = [part.mean for term in terms_of(link.first) if (part := separated.get(term)) and part.mean]
+        needs[link.ends] = [
+            (part.margin() / (goal * max(part.value, total.value / 11, 1e-30))) ** 2
+            for part in parts
+            if total.detected
+        ]
+    return needs
+
+
+def _separate(links: Sequence[LinkData], canceller: str) -> tuple[dict[Term, Separated], bool]:
+    """Steering presumes distortion that is independent between antennas, and is left out otherwise."""
+    everything = [(link, found.outcomes[canceller].observation) for link in links for found in link.studies]
+    plain = [seen for _, seen in everything if not seen.sounding.steered]
+    steered = [seen for link, seen in everything if seen.sounding.steered and not _repeats(link, canceller)]
+    white = not any(seen.sounding.inside.any() and seen.total.detected and unevenness(seen) for seen in plain)
+    without = separate(plain, white=white)
+    if not steered:
+        return without, len(plain) < len(everything)
+    with_beams = separate(plain + steered, white=white)
+    for term, part in without.items():
+        if part.mean and (other := with_beams[term].mean) and disagree(part.mean, other):
+            return without, True
+    return with_beams, len(plain) + len(steered) < len(everything)
+
+
+def _repeats(link: LinkData, canceller: str) -> bool:
+    """Distortion that is a function of the signal is steered along with it."""
+    found = link.studies[0]
+    return found.cancellation_db("nonlinear") - found.cancellation_db(canceller) > _REPEATS_DB
+
+
+def _conclude(
+    term: Term,
+    part: Separated | None,
+    total: Measured | None,
+    count: int,
+    seen: Observation,
+    ceiling_db: float,
+) -> Found:
+    unknown = Estimate(interval_db=[None, ceiling_db])
+    if part is None or part.mean is None or total is None:
+        return Found(unknown, [Estimate() if count > 1 else unknown] * count)
+
+    def estimate(measured: Measured) -> Estimate:
+        least = _RESOLVED * seen.total.value
+        if abs(measured.value) + measured.margin() < least or 0 < measured.value < least:
+            return Measured(least + measured.margin()).bound()
+        return measured.bound() if term[0] == "beta" and seen.noise is None else measured.estimate()
+
+    whole = estimate(total)
+    if whole.db is None and (whole.interval_db[1] or 0) > ceiling_db:
+        whole = unknown
+    scale = total.value / part.mean.value if part.mean.detected else 1.0
+    channels = [estimate(channel * scale) if channel else Estimate() for channel in part.by_channel]
+    in_band = part.mean.value * float(seen.sounding.occupied.mean())
+    return Found(whole, channels if count > 1 else [whole], total, in_band, part.unequal)

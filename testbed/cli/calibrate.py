@@ -1,0 +1,106 @@
+"""``testbed calibrate``"""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from testbed.cli.common import DebugFlag, JsonFlag, guarded, say, show
+from testbed.cli.recording_options import DecimalMark, Encoding, IqPairs, RawChannels, RawType
+from testbed.errors import InputError
+
+if TYPE_CHECKING:
+    from testbed.files.calibration_file import Calibration
+
+
+def _recording(what: str) -> Any:
+    return typer.Option(
+        metavar="FILE", help=f"{what}: PATH or PATH:VARIABLE. Repeat it for one file a channel."
+    )
+
+
+def command(
+    config: Annotated[Path | None, typer.Argument(help="A bench config, to measure its radios live.")] = None,
+    tx: Annotated[list[str] | None, _recording("What was sent")] = None,
+    rx: Annotated[list[str] | None, _recording("What was received")] = None,
+    noise: Annotated[list[str] | None, _recording("What is received in silence")] = None,
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="A new calibration file (JSON), with its page beside it."),
+    ] = None,
+    html: Annotated[Path | None, typer.Option(metavar="FILE", help="Write the HTML page here.")] = None,
+    seed: Annotated[int | None, typer.Option(metavar="N", help="Replaces the config's seed.")] = None,
+    raw_type: RawType = None,
+    raw_channels: RawChannels = 1,
+    iq_pairs: IqPairs = False,
+    encoding: Encoding = None,
+    decimal: DecimalMark = None,
+    as_json: JsonFlag = False,
+    debug: DebugFlag = False,
+) -> None:
+    """Measure κ and β, on live radios or from recordings."""
+    with guarded(as_json, debug):
+        if config and (tx or rx or noise):
+            raise InputError("give either a config or recordings (--tx, --rx, --noise), not both")
+        if not config and not (tx and rx):
+            raise InputError("give a config to measure live radios, or recordings as --tx FILE --rx FILE")
+        if seed is not None and not config:
+            raise InputError("--seed draws the frames of a live calibration, and recordings need none")
+        page = _page_name(out, html)
+        if config:
+            from testbed.experiment.calibration import calibrate_radios
+            from testbed.files.config import load_config
+
+            bench = load_config(config)
+            calibration = calibrate_radios(bench if seed is None else bench.with_seed(seed), progress=say)
+        else:
+            from testbed.experiment.calibrate_recordings import calibrate_recordings
+            from testbed.files.recordings import ReadOptions
+
+            options = ReadOptions(
+                raw_type=raw_type,
+                raw_channels=raw_channels,
+                iq_pairs=iq_pairs,
+                encoding=encoding,
+                decimal=decimal,
+            )
+            calibration = calibrate_recordings(tx or [], rx or [], noise, options=options, progress=say)
+        _save(calibration, out, page)
+        _show(calibration, out, page, as_json)
+
+
+def _page_name(out: Path | None, html: Path | None) -> Path | None:
+    """Where the page goes. Both outputs are checked here, before the work."""
+    from testbed.files.atomic import check_free
+
+    if out:
+        check_free(out)
+    page = html or (out.with_suffix(".html") if out else None)
+    if page:
+        check_free(page)
+        if out and page.resolve() == out.resolve():
+            raise InputError(f"{out} cannot be both the calibration and its page: end --out in .json")
+    return page
+
+
+def _save(calibration: "Calibration", out: Path | None, page: Path | None) -> None:
+    from testbed.files.calibration_file import write_calibration
+
+    if out:
+        write_calibration(calibration, out)
+    if page:
+        from testbed.report.calibration_page import write_page
+
+        write_page(calibration, page)
+
+
+def _show(calibration: "Calibration", out: Path | None, page: Path | None, as_json: bool) -> None:
+    from testbed.report.calibration_text import readable, remarks
+
+    for kind, message in remarks(calibration):
+        say(f"{kind}: {message}")
+    result = calibration.model_dump()
+    if calibration.source == "recordings":
+        result = next(iter(result["radios"].values())) | result
+    written = [f"{what}: {path}" for what, path in (("Calibration", out), ("Report", page)) if path]
+    show(result | {"out": out, "html": page}, as_json, *readable(calibration), *written)

@@ -1,0 +1,116 @@
+"""Linear, widely linear and memory-polynomial cancellers, scored on samples that they were not fitted to."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from testbed.arrays import Complex, Real
+from testbed.dsp.alignment import Pair
+from testbed.dsp.regression import Taps, error_energy, moments, predict, solve
+
+IMAGE = "x*"
+# Each takes the signal at unit mean power, and its squared magnitude.
+TERMS: dict[str, Callable[[Complex, Real], Complex]] = {
+    IMAGE: lambda x, _power: np.conj(x),
+    "x|x|²": lambda x, power: x * power,
+    "x|x|⁴": lambda x, power: x * power**2,
+    "x|x|⁶": lambda x, power: x * power**3,
+    "x*|x|²": lambda x, power: np.conj(x) * power,
+    "x³": lambda x, _power: x * x * x,
+    "x*³": lambda x, _power: np.conj(x * x * x),
+    "x|x|": lambda x, power: x * np.sqrt(power),
+    "x|x|⁸": lambda x, power: x * power**4,
+}
+LOOP_TERMS = tuple(TERMS)[:4]  # those of the loop's non-linear canceller
+_PRECISION = 1e-15  # of the heard energy: what is left below this is rounding
+
+
+@dataclass(frozen=True)
+class Structure:
+    """A canceller's taps on the signal, on its slope, and on each of its other terms.
+
+    A fractional delay of a signal that reaches the edge of the sampled band needs thousands of plain
+    taps, or a few on the slope.
+    """
+
+    lags: range
+    slope_lags: range = range(0)
+    terms: tuple[str, ...] = ()
+    term_lags: range = range(0)
+
+    def columns(self, pair: Pair) -> list[Taps]:
+        """The regressors, with the constants last."""
+        return [
+            Taps(pair.sent, self.lags, pair.reach),
+            Taps(pair.slope, self.slope_lags, pair.reach),
+            Taps(_term_streams(pair.sent, self.terms), self.term_lags, pair.reach),
+            Taps(pair.constants),
+        ]
+
+    def response(self, coefficients: Complex, antennas: int, frequencies: Real) -> Complex:
+        """The linear part's matrices ``(frequencies, M, N)``, at frequencies in cycles a sample."""
+        lags = np.array([*self.lags, *self.slope_lags])
+        basis = np.exp(-2j * np.pi * np.outer(frequencies, lags))
+        basis[:, len(self.lags) :] *= 2j * np.pi * frequencies[:, None]
+        taps = coefficients[: len(lags) * antennas].reshape(len(lags), antennas, -1)
+        return np.tensordot(basis, taps, 1).transpose(0, 2, 1)
+
+
+@dataclass(frozen=True)
+class Cancelled:
+    """The heard samples as ``removed`` plus ``residual`` plus DC."""
+
+    structure: Structure
+    coefficients: Complex
+    removed: Complex
+    residual: Complex
+
+
+def fit(pair: Pair, structure: Structure) -> Cancelled:
+    """Fit all the samples at once."""
+    columns = structure.columns(pair)
+    moment = moments([*columns, Taps(pair.heard)], slice(0, pair.count))
+    return apply(pair, structure, solve(moment, len(pair.heard)))
+
+
+def apply(pair: Pair, structure: Structure, coefficients: Complex) -> Cancelled:
+    """Cancel with coefficients that are given."""
+    removed = predict(structure.columns(pair)[:-1], coefficients, slice(0, pair.count))
+    constant = coefficients[-len(pair.constants) :].T @ pair.constants
+    return Cancelled(structure, coefficients, removed, pair.heard - removed - constant)
+
+
+def cross_validate(pair: Pair, structure: Structure) -> tuple[Cancelled, float]:
+    """The cancelled samples, and the mean power that is left of each fold by a fit to the others.
+
+    A fit to all samples absorbs as much noise as a fit to the others adds. The residual returned
+    uses coefficients halfway between the two, and so has the power of the distortion and noise alone.
+    """
+    columns, outputs = structure.columns(pair), len(pair.heard)
+    parts = fold_moments(pair, columns)
+    whole = parts.sum(axis=0)
+    coefficients = solve(whole, outputs)
+    removed, residual, held_out = np.empty_like(pair.heard), np.empty_like(pair.heard), 0.0
+    for times, part in zip(pair.folds, parts, strict=True):
+        without = solve(whole - part, outputs)
+        held_out += error_energy(part, without)
+        halfway = (coefficients + without) / 2
+        removed[:, times] = signal = predict(columns[:-1], halfway, times)
+        constant = halfway[-len(pair.constants) :].T @ pair.constants[:, times]
+        residual[:, times] = pair.heard[:, times] - signal - constant
+    held_out = max(held_out, _PRECISION * np.trace(whole[-outputs:, -outputs:]).real)
+    return Cancelled(structure, coefficients, removed, residual), held_out / pair.heard.size
+
+
+def fold_moments(pair: Pair, columns: Sequence[Taps]) -> Complex:
+    """For each fold, the moments of the columns followed by the heard samples."""
+    return np.stack([moments([*columns, Taps(pair.heard)], times) for times in pair.folds])
+
+
+def _term_streams(sent: Complex, terms: Sequence[str]) -> Complex:
+    if not terms:
+        return sent[:0]
+    x = sent / np.sqrt(np.mean(np.abs(sent) ** 2, axis=1, keepdims=True) + 1e-200)
+    power = x.real**2 + x.imag**2
+    return np.concatenate([TERMS[term](x, power) for term in terms])

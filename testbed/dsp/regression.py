@@ -1,0 +1,102 @@
+"""Least squares on delayed copies of signals, without ever storing the delayed copies."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+from scipy.linalg import cho_solve, cholesky
+
+from testbed.arrays import Complex, Index, adjoint
+
+Times: TypeAlias = slice | Index  # ascending sample numbers
+_RIDGE = 1e-11  # of each column's energy: a signal that fills part of the band leaves taps undetermined
+
+
+@dataclass(frozen=True)
+class Taps:
+    """Columns ``streams[k, margin + t - lag]``, ordered by lag and then by stream."""
+
+    streams: Complex
+    lags: range = range(1)
+    margin: int = 0
+
+    @property
+    def width(self) -> int:
+        """The number of columns."""
+        return len(self.streams) * len(self.lags)
+
+    def at(self, times: Times, lag: int) -> Complex:
+        """The streams at one lag."""
+        shift = self.margin - lag
+        if isinstance(times, slice):
+            return self.streams[:, times.start + shift : times.stop + shift]
+        return np.take(self.streams, times + shift, axis=1)
+
+
+def moments(groups: Sequence[Taps], times: Times) -> Complex:
+    """AᴴA for the matrix A that has a row for each time and the columns of all ``groups``."""
+    groups = [group for group in groups if group.width]
+    blocks: list[list[Complex]] = [[] for _ in groups]
+    for i, left in enumerate(groups):
+        for j, right in enumerate(groups):
+            blocks[i].append(adjoint(blocks[j][i]) if j < i else _cross(left, right, times))
+    return np.block(blocks)
+
+
+def factor(gram: Complex) -> Complex:
+    """The lower Cholesky factor of a Gram matrix, which a slight ridge keeps invertible."""
+    ridge = _RIDGE * np.diag(gram).real + 1e-200
+    return cholesky(gram + np.diag(ridge), lower=True, check_finite=False)
+
+
+def solve(moment: Complex, outputs: int) -> Complex:
+    """The coefficients ``(columns, outputs)`` that best give the last ``outputs`` columns from the rest."""
+    lower = factor(moment[:-outputs, :-outputs])
+    return cho_solve((lower, True), moment[:-outputs, -outputs:], check_finite=False)
+
+
+def error_energy(moment: Complex, coefficients: Complex) -> float:
+    """What ``coefficients`` leave of the outputs, over the samples behind ``moment``."""
+    weights = np.vstack([-coefficients, np.eye(coefficients.shape[1])])
+    return float(np.vdot(weights, moment @ weights).real)
+
+
+def predict(groups: Sequence[Taps], coefficients: Complex, times: Times) -> Complex:
+    """The outputs ``(outputs, times)``. Coefficients beyond those of ``groups`` are left out."""
+    count = times.stop - times.start if isinstance(times, slice) else len(times)
+    total, first = np.zeros((coefficients.shape[1], count), dtype=complex), 0
+    for group in groups:
+        for lag in group.lags if group.width else ():
+            total += coefficients[first : first + len(group.streams)].T @ group.at(times, lag)
+            first += len(group.streams)
+    return total
+
+
+def _cross(left: Taps, right: Taps, times: Times) -> Complex:
+    """Only the first lag of each side is summed: one more lag on both moves just the ends of the sum."""
+    block = np.empty((len(left.lags), len(left.streams), len(right.lags), len(right.streams)), dtype=complex)
+    first_left = np.conj(left.at(times, left.lags[0]))
+    for j, lag in enumerate(right.lags):
+        block[0, :, j] = first_left @ right.at(times, lag).T
+    if left is right:
+        block[1:, :, 0] = np.conj(block[0, :, 1:]).transpose(1, 2, 0)
+    elif len(left.lags) > 1:
+        first_right = np.conj(right.at(times, right.lags[0])).T
+        for i, lag in enumerate(left.lags[1:], 1):
+            block[i, :, 0] = np.conj(left.at(times, lag) @ first_right)
+    if len(left.lags) > 1 and len(right.lags) > 1:
+        starts, stops = _runs(times)
+        ends, signs = np.concatenate([starts, stops]), np.repeat([1, -1], len(starts))
+        rows = [np.concatenate([side.at(ends, lag) for lag in side.lags[1:]]) for side in (left, right)]
+        change = ((np.conj(rows[0]) * signs) @ rows[1].T).reshape(block[1:, :, 1:].shape)
+        for i in range(1, len(left.lags)):
+            block[i, :, 1:] = block[i - 1, :, :-1] + change[i - 1]
+    return block.reshape(left.width, right.width)
+
+
+def _runs(times: Times) -> tuple[Index, Index]:
+    if isinstance(times, slice):
+        return np.array([times.start]), np.array([times.stop])
+    gaps = np.flatnonzero(np.diff(times) > 1)
+    return times[np.append(0, gaps + 1)], times[np.append(gaps, -1)] + 1

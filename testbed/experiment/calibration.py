@@ -1,0 +1,185 @@
+"""Live calibration: find the links, step the drive and the receive gain, steer, and repeat until precise."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from testbed.calibration.beams import beams_for
+from testbed.calibration.levels import Step
+from testbed.calibration.links import LinkData
+from testbed.calibration.noise import UNDITHERED
+from testbed.calibration.radios import describe_radios
+from testbed.calibration.results import RadioCalibration, Setup
+from testbed.calibration.terms import shortfall
+from testbed.errors import InputError, NoPilotError, SpoiledCaptureError
+from testbed.experiment.bench import open_bench
+from testbed.experiment.calibration_probe import Heard, Probe
+from testbed.experiment.station import Station
+from testbed.files.calibration_file import Calibration
+from testbed.files.config import CalibrateTable, Config
+
+GAIN_STEP_DB = 6.0
+_LEAST_SNR = 3.0  # below this a lower drive shows nothing but noise
+_WORTH_TRYING = 4.0  # times the rounds allowed: beyond this, more rounds would not reach the goal
+
+Progress = Callable[[str], None]
+
+
+@dataclass(frozen=True)
+class _Link:
+    probe: Probe
+    first: Heard
+    data: LinkData
+
+
+def calibrate_radios(config: Config, *, progress: Progress | None = None) -> Calibration:
+    """Measure κ and β on every radio in the config, and leave them silent."""
+    say = progress or (lambda _step: None)
+    with open_bench(config) as stations:
+        _check_bench(config, stations)
+        links = _survey(config, stations, say)
+        chosen = _strongest(links)
+        for link in chosen:
+            say(f"{link.probe.name}: stepping the drive and the receive gain")
+            _sweep(link, config.calibrate)
+        _refine(chosen, [link.data for link in links], config.calibrate, say)
+        setups = {
+            name: _setup(station, links, _may_send(config, station)) for name, station in stations.items()
+        }
+    radios = describe_radios([link.data for link in links], setups, live=True)
+    return Calibration(source="live", radios={name: _remarked(name, radios[name], links) for name in radios})
+
+
+def _check_bench(config: Config, stations: Mapping[str, Station]) -> None:
+    for key in ("tx_antennas", "rx_antennas"):
+        if not any(getattr(station, key) for station in stations.values()):
+            raise InputError(f"{config.path}: every radio has {key} = 0, and calibration needs both ends")
+    for name, station in stations.items():
+        if config.calibrate.frame_samples > (most := station.radio.info.max_samples):
+            raise InputError(
+                f"{config.path}: calibrate.frame_samples is over the {most:,} that {name} can take"
+            )
+
+
+def _survey(config: Config, stations: Mapping[str, Station], say: Progress) -> list[_Link]:
+    links = []
+    for sender in (name for name, station in stations.items() if _may_send(config, station)):
+        say(f"{sender}: finding the receivers that hear it")
+        for receiver in (name for name, station in stations.items() if station.rx_antennas):
+            probe = Probe(config, stations, sender, receiver)
+            with probe.sending():
+                heard = probe.listen()
+            if heard:
+                links.append(_Link(probe, heard, LinkData([probe.study(heard)])))
+    if not links:
+        raise NoPilotError(
+            "no receiver hears any transmitter: connect a transmit port to a receive port through an "
+            "attenuator, or raise tx_gain_db"
+        )
+    return links
+
+
+def _may_send(config: Config, station: Station) -> bool:
+    """The loop never keys its destination, so that port may be unwired unless the config speaks of it."""
+    stated = config.radios[station.name].model_fields_set & {"tx_antennas", "tx_gain_db"}
+    return station.tx_antennas > 0 and (station.name != "destination" or bool(stated))
+
+
+def _strongest(links: Sequence[_Link]) -> list[_Link]:
+    """Each radio's link to itself, and each transmitter's and each receiver's best."""
+    chosen = []
+    for link in links:
+        rivals = (
+            [other.data.snr for other in links if other.data.ends[end] == link.data.ends[end]]
+            for end in (0, 1)
+        )
+        if len(set(link.data.ends)) == 1 or any(link.data.snr >= max(snrs) for snrs in rivals):
+            chosen.append(link)
+    return chosen
+
+
+def _sweep(link: _Link, table: CalibrateTable) -> None:
+    probe, top = link.probe, link.first.settings.rx_gain_db
+    start = Step(0.0, top, link.data.first)
+    link.data.drives.append(start)
+    link.data.gains.append(start)
+    lowest_db = probe.receiver.radio.info.rx_gain_db.low
+    for gain_db in top - GAIN_STEP_DB * np.arange(1, table.gain_steps):
+        if gain_db >= lowest_db:
+            with probe.sending():
+                heard = _expected(probe.listen(fixed_db=float(gain_db)), probe)
+            link.data.gains.append(_step(probe, heard))
+    gain_db, sender = top, probe.sender
+    for drive_db in np.linspace(0, -table.drive_span_db, table.drive_steps)[1:]:
+        wanted_db = sender.nominal.tx_gain_db + drive_db
+        if link.data.snr * 10 ** (drive_db / 10) < _LEAST_SNR or wanted_db < sender.radio.info.tx_gain_db.low:
+            break
+        with probe.sending():
+            sender.set_gains(tx_db=wanted_db)
+            lower = probe.listen(prefer_db=gain_db)
+        if lower is None:
+            break
+        gain_db = lower.settings.rx_gain_db
+        link.data.drives.append(_step(probe, lower))
+
+
+def _step(probe: Probe, heard: Heard) -> Step:
+    return Step(heard.drive_db, heard.settings.rx_gain_db, probe.study(heard, linear_only=True).linear)
+
+
+def _refine(links: Sequence[_Link], everything: list[LinkData], table: CalibrateTable, say: Progress) -> None:
+    """Steer once on every link, and go on where more captures will narrow an interval to its goal."""
+    for number in range(table.max_rounds):
+        for link in links:
+            probe, first = link.probe, link.data.studies[0]
+            beams = beams_for(probe.sender.tx_antennas, probe.receiver.rx_antennas, number)
+            for beam in [*beams, None] if number else beams:
+                say(f"{probe.name}: round {number + 1}, {f'{beam[0]} {beam[1] + 1}' if beam else 'plain'}")
+                with probe.sending(beam, first):
+                    heard = probe.listen(prefer_db=link.first.settings.rx_gain_db)
+                if heard or not beam:  # a null may sink a weak signal out of sight
+                    link.data.studies.append(probe.study(_expected(heard, probe)))
+            probe.forget_noise()
+        needs = shortfall(everything, table.precision_db)
+        reachable = _WORTH_TRYING * table.max_rounds / (number + 1)
+        links = [link for link in links if any(1 < need < reachable for need in needs[link.data.ends])]
+        if not links:
+            return
+
+
+def _expected(heard: Heard | None, probe: Probe) -> Heard:
+    if heard is None:
+        raise SpoiledCaptureError(f"{probe.name} was heard and then lost: check the cables and the radios")
+    return heard
+
+
+def _setup(station: Station, links: Sequence[_Link], sends: bool) -> Setup:
+    info = station.radio.info
+    heard = sorted(
+        (link for link in links if link.probe.receiver is station), key=lambda link: -link.data.snr
+    )
+    return Setup(
+        tx_antennas=station.tx_antennas if sends else 0,
+        rx_antennas=station.rx_antennas,
+        model=info.model,
+        serial=info.serial,
+        firmware=info.firmware,
+        frequency_hz=station.nominal.frequency_hz,
+        sample_rate_hz=station.nominal.sample_rate_hz,
+        tx_gain_db=station.nominal.tx_gain_db if sends else None,
+        rx_gain_db=heard[0].first.settings.rx_gain_db if heard else None,
+        rx_gain_fixed=not station.ranges_gain,
+        temperature_c=heard[0].first.temperature_c if heard else None,
+    )
+
+
+def _remarked(name: str, radio: RadioCalibration, links: Sequence[_Link]) -> RadioCalibration:
+    notes, warnings = list(radio.notes), list(radio.warnings)
+    if radio.setup.tx_antennas and not any(link.data.ends[0] == name for link in links):
+        notes.append("no receiver hears its transmitter, so κ is unknown")
+    if radio.setup.rx_antennas and not any(link.data.ends[1] == name for link in links):
+        notes.append("its receiver hears no transmitter, so β is unknown")
+    if any(link.probe.undithered for link in links if link.data.ends[1] == name):
+        warnings.append(UNDITHERED)
+    return radio.model_copy(update={"notes": notes, "warnings": warnings})

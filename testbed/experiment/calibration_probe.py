@@ -1,0 +1,119 @@
+"""One link of a live calibration: send a frame, capture it, and measure the noise at the same gain."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from itertools import count
+
+import numpy as np
+
+from testbed.arrays import Complex, from_db, named_rng
+from testbed.calibration.beams import Beam, plain_frame, steered_frame
+from testbed.calibration.noise import noise_spectra, undithered
+from testbed.calibration.spectra import Spectra
+from testbed.calibration.study import Origin, Study, study
+from testbed.dsp.acquisition import sight
+from testbed.dsp.alignment import Sent
+from testbed.dsp.locking import Lock, lock
+from testbed.dsp.waveforms import Band
+from testbed.errors import SpoiledCaptureError
+from testbed.experiment.bench import silent_afterwards
+from testbed.experiment.station import Station
+from testbed.files.config import Config
+from testbed.radio import Capture, Settings
+
+TRIES = 3
+_BINS = 256
+_UNBROKEN = 0.8  # the share of a capture that must hold the signal without a break
+_AUDIBLE = 0.7  # the most of a capture that may be left once the signal is cancelled
+
+
+@dataclass(frozen=True)
+class Heard:
+    """A locked capture, referred to 0 dB of both gains, and the conditions that it was taken in."""
+
+    lock: Lock
+    drive_db: float
+    settings: Settings
+    temperature_c: float | None
+    steered: bool
+
+
+class Probe:
+    """Measures from one station to another, which may be the same. No drive exceeds the configured one."""
+
+    def __init__(self, config: Config, stations: Mapping[str, Station], sender: str, receiver: str) -> None:
+        self.stations, self.sender, self.receiver = stations, stations[sender], stations[receiver]
+        self.band = Band(config.calibrate.frame_samples, config.rf.occupancy)
+        self.name = f"{sender} → {receiver}"
+        self.undithered = False
+        self._rng = named_rng(config.seed, "calibrate", sender, receiver)
+        self._numbers = count()
+        self._floors: dict[float, Spectra] = {}
+        self._offset = 0.0
+        self._sent, self._steered = np.zeros((0, 0), dtype=complex), False
+
+    @contextmanager
+    def sending(self, beam: Beam | None = None, channel: Study | None = None) -> Iterator[None]:
+        """Ramp a fresh frame up to the configured drive, and fall silent on leaving."""
+        if beam and channel:
+            response = channel.response(self.band.bins / self.band.period)
+            frame = steered_frame(self.band, response, beam, self._rng)
+        else:
+            frame = plain_frame(self.band, self.sender.tx_antennas, self._rng)
+        with silent_afterwards(self.stations):
+            self._sent = self.sender.ramp_up(frame, self.stations.values()).astype(complex)
+            self._steered = beam is not None
+            yield
+
+    def listen(self, *, prefer_db: float | None = None, fixed_db: float | None = None) -> Heard | None:
+        """Capture at a gain that suits the signal, or at ``fixed_db``. None if the signal is not there."""
+        for _ in range(TRIES):
+            if fixed_db is None:
+                capture = self.receiver.capture_ranged(self.band.period, prefer_db=prefer_db)
+            else:
+                self.receiver.set_gains(rx_db=fixed_db)
+                capture = self.receiver.capture(self.band.period)
+            tx_gain_db = self.sender.settings.tx_gain_db
+            sent, heard = Sent(self._sent * np.sqrt(from_db(tx_gain_db)), repeats=True), _referred(capture)
+            sighting = sight(sent, heard, self._offset)
+            locked = lock(sent, heard, sighting, range(self.band.period)) if sighting else None
+            if locked is None or locked.left_share > _AUDIBLE:
+                return None
+            if locked.pair.count >= _UNBROKEN * self.band.period and not capture.clipped:
+                self._offset = locked.pair.alignment.offset
+                drive_db = round(tx_gain_db - self.sender.nominal.tx_gain_db, 2)
+                return Heard(locked, drive_db, capture.settings, capture.temperature_c, self._steered)
+        raise SpoiledCaptureError(
+            f"{TRIES} captures of {self.name} were spoiled: the signal jumps or clips within them. "
+            "Lower sample_rate_hz, and check the radio's cable and power"
+        )
+
+    def study(self, heard: Heard, *, linear_only: bool = False) -> Study:
+        """Analyse a capture. The bench must be silent, since this may measure the noise at its gain."""
+        origin = Origin(self.sender.name, self.receiver.name, self._record(), _BINS, heard.steered)
+        found = study(heard.lock, self._floor(heard.settings.rx_gain_db), origin, {} if linear_only else None)
+        return replace(found, period=None)
+
+    def forget_noise(self) -> None:
+        """Have the noise measured afresh, so that its error averages out over the rounds too."""
+        self._floors.clear()
+
+    def _floor(self, gain_db: float) -> Spectra:
+        if gain_db not in self._floors:
+            self.receiver.set_gains(rx_db=gain_db)
+            capture = self.receiver.capture(min(2 * self.band.period, self.receiver.radio.info.max_samples))
+            if capture.clipped:
+                raise SpoiledCaptureError(
+                    f"{self.receiver.name} clips while the bench is silent, so something else is transmitting"
+                )
+            self.undithered |= undithered(capture.samples)
+            self._floors[gain_db] = noise_spectra(_referred(capture), _BINS, self._record())
+        return self._floors[gain_db]
+
+    def _record(self) -> str:
+        return f"{self.name} {next(self._numbers)}"
+
+
+def _referred(capture: Capture) -> Complex:
+    return capture.samples.astype(complex) / np.sqrt(from_db(capture.settings.rx_gain_db))
