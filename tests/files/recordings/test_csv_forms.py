@@ -60,6 +60,7 @@ FORMS = {
     "index, no header": ("", "{n},{i},{q}"),
     "time, no header": ("", "{t:g},{i},{q}"),
     "time stamps": ("timestamp,real,imag\n", "2026-12-21 10:00:00~{n:06},{i},{q}"),
+    "settings above time stamps": ("Gain,30\n", "10:00:00~{n:06},{i}{q:+}i"),
     "other columns": ("Sample,Channel,I,Q,Magnitude\n", "{n},1,{i},{q},0.5"),
     "MATLAB complex": ("", "{i}{q:+}i"),
     "MATLAB display": ("", "  {i} {q:+}i"),

@@ -66,6 +66,7 @@ def find_layout(path: str, lines: Lines) -> Layout:
     """Work out the layout from the first lines of a table and some of the others."""
     separator, fit = _separator(path, lines.head)
     rows = [_cells(line, separator) for line in lines.head]
+    _blank_settings(rows, fit)
     full = [at for at, row in enumerate(rows) if len(_numbers(row, fit)) == len(fit.numeric)]
     header, titles = _header(lines.head, separator, fit, full)
     start = _start(rows, lines.head, separator, fit, full, header if names.iq_pairs(titles) else None)
@@ -131,6 +132,16 @@ def _fit(lines: list[str], separator: str) -> _Fit | None:
         width = Counter(map(len, alike)).most_common(1)[0][0]
         fits.append(_Fit(count * (1 + len(numeric) / 10) / (1 + text_cells), count, numeric, width))
     return max(fits, default=None)
+
+
+def _blank_settings(rows: Rows, fit: _Fit) -> None:
+    """Above rows that begin with a time stamp, ``Gain,30`` has the shape of a sample but is none."""
+    numbered = [row for row in rows if _numbers(row, fit)]
+    stamped = [row[0][:1].isdigit() for row in numbered]
+    if fit.numeric[0] > 0 and 2 * sum(stamped) > min(fit.rows, len(stamped)):
+        for row in numbered[: stamped.index(True)]:
+            if row[0]:
+                row.clear()
 
 
 def _header(head: list[str], separator: str, fit: _Fit, full: list[int]) -> _Header:
