@@ -1,7 +1,7 @@
 """The numeric arrays of .npy and .npz files. Nothing is ever unpickled."""
 
+import io
 import math
-import zipfile
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -12,7 +12,7 @@ from numpy.lib import format as npy
 from numpy.typing import NDArray
 
 from testbed.errors import InputError
-from testbed.files.recordings.recording import parsing
+from testbed.files.recordings.recording import open_zip, parsing
 from testbed.files.recordings.variables import Variable
 
 NPY_VARIABLE = "array"
@@ -37,7 +37,7 @@ def npz_variables(path: Path) -> dict[str, Variable]:
     """The numeric arrays by name; the fields of a structured one are ``name.field``."""
     variables: dict[str, Variable] = {}
     pickled = False
-    with parsing(path, "a .npz file"), zipfile.ZipFile(path) as archive:
+    with parsing(path, "a .npz file"), open_zip(path) as archive:
         for member in archive.infolist():
             if member.filename.endswith(".npy"):
                 with archive.open(member) as file:
@@ -51,6 +51,7 @@ def npz_variables(path: Path) -> dict[str, Variable]:
 
 
 def _header(file: IO[bytes], size_bytes: int) -> tuple[tuple[int, ...], np.dtype[Any]]:
+    file = io.BytesIO(file.read(1 << 16))  # NumPy would read a header of any claimed length
     read = npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
     shape, _, dtype = read(file)
     missing = file.tell() + math.prod(shape) * dtype.itemsize - size_bytes
@@ -76,5 +77,5 @@ def _numeric(
 
 
 def _load_member(path: Path, member: str) -> NDArray[Any]:
-    with parsing(path, "a .npz file"), zipfile.ZipFile(path) as archive, archive.open(member) as file:
+    with parsing(path, "a .npz file"), open_zip(path) as archive, archive.open(member) as file:
         return npy.read_array(file, allow_pickle=False)

@@ -1,5 +1,6 @@
 """What the readers take and return, and their limits."""
 
+import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -69,6 +70,18 @@ def check_size(name: str, channels: int, length: int) -> None:
             f"{name} holds {channels * length:,} samples, over the limit of {MAX_SAMPLES:,} for all "
             "channels together: save a shorter part"
         )
+
+
+@contextmanager
+def open_zip(path: Path) -> Iterator[zipfile.ZipFile]:
+    """A zip file that can be read in bounded memory, which Python does only for the usual method."""
+    with zipfile.ZipFile(path) as archive:
+        if {member.compress_type for member in archive.infolist()} - {
+            zipfile.ZIP_STORED,
+            zipfile.ZIP_DEFLATED,
+        }:
+            raise InputError(f"{path} is compressed by another method than deflate: unpack it first")
+        yield archive
 
 
 @contextmanager

@@ -91,6 +91,14 @@ def test_fields_of_a_struct(read, x, form):
     assert_array_equal(read(f"{name}:capture/tx").samples, x[:1])
 
 
+def test_cells_and_struct_arrays(read, x):
+    cells, runs = np.empty(2, object), np.empty(2, [("rx", object)])
+    cells[0], cells[1] = x
+    runs["rx"] = cells
+    name = write("v7", captures=cells, runs=runs)
+    assert_array_equal(read(f"{name}:captures{{1}},runs(2).rx").samples, x)
+
+
 @pytest.mark.parametrize("form", ["v5", "v7"])
 def test_version_5_matrices_match_scipy(form, monkeypatch):
     monkeypatch.setattr(matlab_matrix, "BLOCK", 7)

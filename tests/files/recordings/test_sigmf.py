@@ -129,6 +129,13 @@ def test_a_break_between_captures_is_never_joined(read, choices, save, x, change
     assert choices(f"{name}:segment3") == [before, after]
 
 
+def test_a_segment_of_one_recording_in_an_archive(read, choices, save, x):
+    save("tx", x[:1])
+    save("rx", x[1:], [core(sample_start=0, frequency=1e9), core(sample_start=50, frequency=2e9)])
+    assert_array_equal(read(choices(pack(), "rx")[1], "rx").samples, x[1:, 50:])
+    assert read("a.sigmf:rx/segment2").frequency_hz == 2e9
+
+
 def test_equivalent_captures_are_one_and_those_past_the_end_are_ignored(read, save, x):
     captures = [core(sample_start=n, global_index=n + 7, frequency=1e9) for n in (10, 60)]
     assert_array_equal(read(save("a", x, [*captures, core(sample_start=500, frequency=2e9)])).samples, x)
@@ -213,10 +220,14 @@ def test_a_member_that_claims_terabytes_is_refused_unread(refusal, kind, cause):
     assert cause in refusal("a.sigmf.gz")
 
 
-def test_metadata_that_inflates_past_its_limit(refusal):
-    with zipfile.ZipFile("a.sigmf.zip", "w", zipfile.ZIP_DEFLATED) as archive:
-        archive.writestr("a.sigmf-meta", bytes(17 << 20))
-    assert "over the limit" in refusal("a.sigmf.zip")
+@pytest.mark.parametrize(
+    ("method", "size", "cause"),
+    [(zipfile.ZIP_DEFLATED, 17 << 20, "over the limit"), (zipfile.ZIP_BZIP2, 9, "unpack it first")],
+)
+def test_a_zip_file_cannot_inflate_without_bound(refusal, method, size, cause):
+    with zipfile.ZipFile("a.sigmf.zip", "w", method) as archive:
+        archive.writestr("a.sigmf-meta", bytes(size))
+    assert cause in refusal("a.sigmf.zip")
 
 
 def test_damaged_archives(refusal, save, x):

@@ -5,7 +5,6 @@ import io
 import lzma
 import posixpath
 import tarfile
-import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -14,7 +13,7 @@ from typing import IO, Any, cast
 
 from testbed.errors import InputError
 from testbed.files.recordings.forms import is_dataset
-from testbed.files.recordings.recording import MAX_BYTES
+from testbed.files.recordings.recording import MAX_BYTES, open_zip
 
 META, DATA, COLLECTION = ".sigmf-meta", ".sigmf-data", ".sigmf-collection"
 MAX_METADATA_BYTES = 1 << 24
@@ -42,7 +41,7 @@ def open_store(path: Path) -> Iterator[Store]:
     elif path.suffix.lower() == DATA or is_dataset(path):
         yield _folder(path.with_suffix(META))
     elif head.startswith(b"PK"):
-        with zipfile.ZipFile(path) as zipped:
+        with open_zip(path) as zipped:
             yield _archive(path, {m.filename: m.file_size for m in zipped.infolist()}, zipped.open)
     else:
         opener: Any = {b"\x1f\x8b": gzip.open, b"\xfd7": lzma.open}.get(head[:2], open)
