@@ -18,9 +18,11 @@ from testbed.remote.sockets import Route, receive, send
 
 RETRY_S = 1.0
 GREETING_S = 5.0  # the longest wait for an answer that needs no radio
+_LOOK_UP_MS = 50  # between looks at the connection, while a reply is awaited
 _FAILED_HANDSHAKES = 3  # one may be a node that was just going down
 _EVENTS = (
     zmq.EVENT_HANDSHAKE_SUCCEEDED
+    | zmq.EVENT_DISCONNECTED
     | zmq.EVENT_HANDSHAKE_FAILED_AUTH
     | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
     | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
@@ -93,20 +95,21 @@ class Connection:
                 with suppress(zmq.Again):  # earlier copies are still waiting to leave
                     send(line.socket, frames)
                 send_at_s = now + retry_s
-            wait_ms = int(1000 * (min(send_at_s, give_up_s) - now)) + 1
-            ready = [source for source, _ in zmq.zmq_poll(line.sources, wait_ms)]
-            if line.socket in ready:
-                if (message := receive(line.socket, 2)) is None:
-                    raise ProtocolError("its reply has more than two frames")
-                reply, samples = decode_reply(message)
-                if reply.id in (number, None):  # any other answers an earlier request a second time
-                    return reply, samples
-            elif ready and line.has_reconnected():
-                send_at_s = now
+            try:
+                message = receive(line.socket, 2)
+            except zmq.Again:
+                if line.has_reconnected():
+                    send_at_s = now
+                continue
+            if message is None:
+                raise ProtocolError("its reply has more than two frames")
+            reply, samples = decode_reply(message)
+            if reply.id in (number, None):  # any other answers an earlier request a second time
+                return reply, samples
         hint = (
             "check the network and the node's log, or raise timeout_s if its radio is slow"
-            if line.handshakes
-            else "check that `testbed node` runs there, the address, and any firewall"
+            if line.connected
+            else "check that `testbed node` runs there, the address, the network and any firewall"
         )
         raise NoAnswerError(f"no answer within {now - started_s:.1f} s: {hint}")
 
@@ -116,36 +119,37 @@ class _Line:
 
     def __init__(self, route: Route) -> None:
         context = zmq.Context()
-        self._route, self.handshakes, self._failures = route, 0, 0
+        self._route, self.connected, self._handshakes, self._failures = route, False, 0, 0
         self.socket, self._news = route.dealer(context), context.socket(zmq.PAIR)
         self.close = weakref.finalize(self, _hang_up, context, self.socket, self._news)
+        self.socket.rcvtimeo = _LOOK_UP_MS
         self.socket.monitor("inproc://news", _EVENTS)
         self._news.rcvhwm = 0  # ZeroMQ's I/O thread would block on a full queue of events
         self._news.connect("inproc://news")
         self.socket.connect(str(route.address))
-        self.sources = [(self.socket, zmq.POLLIN), (self._news, zmq.POLLIN)]
 
     def has_reconnected(self) -> bool:
         """Read the news. Raises if the node will not have us."""
-        before, event = self.handshakes, None
+        before, outcome = self._handshakes, None
         while self._news.poll(0):
             event = parse_monitor_message(self._news.recv_multipart())["event"]
-            succeeded = event == zmq.EVENT_HANDSHAKE_SUCCEEDED
-            self.handshakes += succeeded
-            self._failures = 0 if succeeded else self._failures + 1
-        if event == zmq.EVENT_HANDSHAKE_FAILED_AUTH:
+            self.connected = event == zmq.EVENT_HANDSHAKE_SUCCEEDED
+            if event != zmq.EVENT_DISCONNECTED:
+                outcome, self._failures = event, 0 if self.connected else self._failures + 1
+                self._handshakes += self.connected
+        if outcome == zmq.EVENT_HANDSHAKE_FAILED_AUTH:
             raise NoAnswerError(
                 "it does not know this client's key: add the client's .key file to client_keys "
                 "in the node's config, and restart the node"
             )
-        if event == zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL or self._failures >= _FAILED_HANDSHAKES:
+        if outcome == zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL or self._failures >= _FAILED_HANDSHAKES:
             cause = (
                 "node_key is not this node's key, or the node runs without keys"
                 if self._route.curve
                 else "the node requires keys (set node_key and secret_key)"
             )
             raise NoAnswerError(f"the handshake failed: {cause}, or something else listens on that port")
-        return self.handshakes > max(before, 1)
+        return self._handshakes > max(before, 1)
 
 
 def _hang_up(context: zmq.Context, socket: zmq.Socket, news: zmq.Socket) -> None:

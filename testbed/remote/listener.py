@@ -1,12 +1,11 @@
 """A node's door: the socket, the check of clients' keys, and the bounds on what peers can make it hold."""
 
 import logging
-import socket
+import threading
 import time
-from collections import deque
 from collections.abc import Set
-from contextlib import suppress
 from dataclasses import dataclass
+from typing import cast
 
 import psutil  # type: ignore[import-untyped]
 import zmq
@@ -20,6 +19,7 @@ from testbed.remote.sockets import receive, send
 log = logging.getLogger("testbed.node")
 
 TICK_S = 0.05
+_EVENTS, _READABLE = int(zmq.EVENTS), int(zmq.POLLIN)
 _MAX_FRAMES = 1000  # reading past more than this would hold up the heartbeats
 _MEMORY_STEP_BYTES = 64 << 20
 _OPTIONS = {
@@ -44,15 +44,13 @@ class Access:
 
 
 class Listener:
-    """One thread receives and sends; any thread may ``post``."""
+    """One thread receives, and any thread may send."""
 
     def __init__(self, address: Address, access: Access | None, memory_limit_bytes: int) -> None:
         self.address, self._access, self._memory_limit_bytes = address, access, memory_limit_bytes
-        self._posted: deque[tuple[bytes, Frames]] = deque()
         self._process, self._next_check_s, self._settled_bytes = psutil.Process(), 0.0, 0
         self._last_refused = b""
-        self._bell, self._ringer = socket.socketpair()
-        self._ringer.setblocking(False)
+        self._lock = threading.Lock()  # over the router; the wait for messages is on its descriptor alone
         try:
             self._listen()
         except BaseException:
@@ -60,36 +58,35 @@ class Listener:
             raise
 
     def receive(self) -> tuple[bytes, Frames] | None:
-        """The next message and its sender, or None after at most a tick."""
-        self._check_memory()
-        ready = [source for source, _ in zmq.zmq_poll(self._sources, int(1000 * TICK_S))]
-        if self._bell.fileno() in ready:
-            self._bell.recv(4096)
-            while self._posted:
-                self.send(*self._posted.popleft())
-        if self._gate in ready:
-            self._judge_key()
-        if self._router not in ready:
-            return None
-        if (frames := receive(self._router, _MAX_FRAMES)) is None:
+        """The next message and its sender, or None after at most a tick.
+
+        The descriptor signals changes only, and another thread's send can swallow one. That costs a tick.
+        """
+        if (now := time.monotonic()) >= self._next_check_s:
+            self._next_check_s = now + TICK_S / 2
+            self._judge_keys()
+            self._check_memory()
+        with self._lock:
+            waiting = cast(int, self._router.get(_EVENTS)) & _READABLE
+            frames = receive(self._router, _MAX_FRAMES) if waiting else None
+        if frames:
+            return frames[0].bytes, frames[1:]
+        if waiting:
             self._drop_connections(f"a message has over {_MAX_FRAMES} frames")
-            return None
-        return frames[0].bytes, frames[1:]
+        elif self._signals[1] in zmq.zmq_poll(self._signals, int(1000 * TICK_S)):
+            self._judge_keys()
+        return None
 
     def send(self, peer: bytes, frames: Frames) -> None:
         """Never blocks: what is meant for a peer that has left, or does not read, is dropped."""
-        send(self._router, [peer, *frames])
-
-    def post(self, peer: bytes, frames: Frames) -> None:
-        """Send from another thread."""
-        self._posted.append((peer, frames))
-        with suppress(OSError):  # rung already, or closed
-            self._ringer.send(b"!")
+        with self._lock:
+            if not self._router.closed:
+                send(self._router, [peer, *frames])
 
     def close(self) -> None:
-        self._hang_up()
-        self._bell.close()
-        self._ringer.close()
+        with self._lock:
+            self._router.close()
+            self._context.destroy(linger=0)
 
     def _listen(self) -> None:
         self._context = zmq.Context()
@@ -104,27 +101,26 @@ class Listener:
             self._router.curve_secretkey = self._access.keys.secret
             self._router.zap_domain = b"testbed"
         self.address = bind(self._router, self.address)
-        self._sources = [(source, zmq.POLLIN) for source in (self._router, self._gate, self._bell.fileno())]
+        self._signals = [(socket.fileno(), _READABLE) for socket in (self._router, self._gate)]
 
-    def _hang_up(self) -> None:
-        self._router.close()
-        self._context.destroy(linger=0)
-
-    def _judge_key(self) -> None:
-        """Answer one request of ZeroMQ's authentication protocol (RFC 27)."""
-        version, number, _domain, origin, _identity, mechanism, *credentials = self._gate.recv_multipart()
-        key = z85.encode(credentials[0]) if mechanism == b"CURVE" else b""
-        admitted = self._access is not None and key in self._access.clients
-        self._gate.send_multipart([version, number, b"200" if admitted else b"400", b"", b"", b""])
-        if not admitted and key != self._last_refused:
-            self._last_refused = key
-            log.warning("refused %s: its key %s is not in client_keys", origin.decode(), key.decode())
+    def _judge_keys(self) -> None:
+        """Answer the requests of ZeroMQ's authentication protocol (RFC 27)."""
+        while self._gate.poll(0):
+            version, number, _domain, origin, _identity, mechanism, *credentials = self._gate.recv_multipart()
+            key = z85.encode(credentials[0]) if mechanism == b"CURVE" else b""
+            admitted = self._access is not None and key in self._access.clients
+            self._gate.send_multipart([version, number, b"200" if admitted else b"400", b"", b"", b""])
+            if not admitted and key != self._last_refused:
+                self._last_refused = key
+                log.warning("refused %s: its key %s is not in client_keys", origin.decode(), key.decode())
 
     def _check_memory(self) -> None:
-        """ZeroMQ bounds a frame's size and the whole messages in a queue, but not a message's frames."""
-        if (now := time.monotonic()) < self._next_check_s:
+        """ZeroMQ bounds a frame's size and the messages in a queue, but neither frames nor connections."""
+        try:
+            used = self._process.memory_info().rss
+        except OSError as error:  # connections have taken every file descriptor
+            self._drop_connections(str(error))
             return
-        self._next_check_s, used = now + TICK_S / 2, self._process.memory_info().rss
         self._settled_bytes = min(self._settled_bytes, used)
         # If dropping them did not help, the radios hold the memory; only new growth counts then.
         if used > max(self._memory_limit_bytes, self._settled_bytes + _MEMORY_STEP_BYTES):
@@ -133,6 +129,7 @@ class Listener:
 
     def _drop_connections(self, reason: str) -> None:
         """ZeroMQ cannot cut one peer off. Leases outlive connections, so owners reconnect and carry on."""
-        self._hang_up()
-        self._listen()
+        self.close()
+        with self._lock:
+            self._listen()
         log.warning("dropped every connection: %s", reason)

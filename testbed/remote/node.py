@@ -67,7 +67,7 @@ class Node:
                     watch = stack.enter_context(closing(Watch(parse_address(served.watch))))
                     self.watches[name] = str(watch.address)
                 guard = Guard(name, limited.stop, served.max_unattended_s)
-                self._services[name] = Service(self.name, name, limited, guard, watch, listener.post)
+                self._services[name] = Service(self.name, name, limited, guard, watch, listener.send)
                 stack.callback(self._services[name].close, _CLOSE_S)
             self._parts = stack.pop_all()
 
@@ -98,14 +98,10 @@ class Node:
                 self._listener.send(lease.token.encode(), beat)
 
     def _answer(self, peer: bytes, frames: Frames) -> Frames | None:
-        number = None
         try:
-            envelope = protocol.read_envelope(frames)
-            number = protocol.request_id(envelope)
-            protocol.check_version(envelope)
             request, samples = protocol.decode_request(frames)
             if isinstance(request, Describe):
-                return encode_reply(self.name, number, {"radios": list(self.radios)})
+                return encode_reply(self.name, request.id, {"radios": list(self.radios)})
             if isinstance(request, Open):
                 return self._open(request)
             for service in self._services.values():
@@ -120,7 +116,7 @@ class Node:
                 "The radio was silenced: repeat the measurement"
             )
         except TestbedError as error:
-            return encode_reply(self.name, number, {"error": Failure.of(error)})
+            return encode_reply(self.name, protocol.request_id(frames), {"error": Failure.of(error)})
 
     def _open(self, request: Open) -> Frames:
         if not (service := self._services.get(request.radio)):

@@ -34,11 +34,10 @@ class NodeProcess:
     @cached_property
     def ready(self) -> dict[str, Any]:
         """What the node printed when it began to listen."""
-        assert self.process.stdout
         watchdog = threading.Timer(_START_S, self.process.kill)
         watchdog.start()
         try:
-            report = json.loads(self.process.stdout.readline() or "{}")
+            report = self._read_object()
         finally:
             watchdog.cancel()
             watchdog.join()
@@ -47,6 +46,15 @@ class NodeProcess:
             cause = report.get("error") or self._log.read().decode(errors="replace")[-1000:]
             raise RadioError(f"a node did not start: {cause or 'it ended with no message'}")
         return report
+
+    def _read_object(self) -> dict[str, Any]:
+        assert self.process.stdout
+        text = b""
+        for line in self.process.stdout:
+            text += line
+            with suppress(ValueError):
+                return json.loads(text)
+        return {}
 
     def ask_to_stop(self) -> None:
         """Let it begin to shut down."""
@@ -58,5 +66,6 @@ class NodeProcess:
         self.ask_to_stop()
         with suppress(subprocess.TimeoutExpired):
             self.process.wait(_STOP_S)
-        with self.process, self._log:
+        with self.process:
             self.process.kill()
+        self._log.close()

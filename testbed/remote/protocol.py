@@ -3,10 +3,9 @@
 docs/protocol.md is the reference.
 """
 
-import json
 import time
 from collections.abc import Mapping, Sequence
-from typing import Annotated, Any, Literal, TypeAlias
+from typing import Annotated, Any, Literal, TypeAlias, TypeVar
 
 import numpy as np
 import pydantic_core
@@ -26,13 +25,15 @@ HEARTBEAT_S = 0.25
 SAMPLE = np.dtype("<c8")
 
 Frames: TypeAlias = Sequence[Any]  # bytes, or anything else with the buffer protocol
+Version = Annotated[int, Field(ge=VERSION, le=VERSION)]
+Parsed = TypeVar("Parsed")
 Count = Annotated[int, Field(ge=1, le=MAX_SAMPLE_BYTES // SAMPLE.itemsize)]
 Token = Annotated[str, Field(pattern=r"^[0-9a-f]{32}$")]
 Label = Annotated[str, Field(pattern=r"^[ -~]{1,100}$")]  # it reaches terminals and logs
 
 
 class _Message(Table):
-    version: int
+    version: Version
 
 
 class Heartbeat(_Message):
@@ -90,6 +91,7 @@ class Reply(BaseModel):
 
     model_config = ConfigDict(strict=True, allow_inf_nan=False)
 
+    version: Version
     id: int | None
     node: str
     clock_s: float
@@ -103,18 +105,16 @@ class Reply(BaseModel):
     temperature_c: float | None = None
 
 
-def _plain(value: Any) -> Any:
-    return value.item() if isinstance(value, np.generic) else vars(value)
-
-
-_ENCODER = json.JSONEncoder(default=_plain, allow_nan=False, separators=(",", ":"), check_circular=False)
+_REPLY = TypeAdapter(Reply)
 
 
 def encode(header: Mapping[str, Any], samples: Samples | None = None) -> Frames:
     """A message's frames. Samples are not copied if they are in wire order already."""
+    keys = {"version": VERSION, **header}
     if samples is None:
-        return [_ENCODER.encode({"version": VERSION, **header}).encode()]
-    return [*encode({**header, "shape": samples.shape}), np.ascontiguousarray(samples, SAMPLE)]
+        return [pydantic_core.to_json(keys, fallback=np.generic.item)]
+    keys["shape"] = samples.shape
+    return [pydantic_core.to_json(keys, fallback=np.generic.item), np.ascontiguousarray(samples, SAMPLE)]
 
 
 def encode_reply(
@@ -124,12 +124,45 @@ def encode_reply(
     return encode({"id": number, "node": node, "clock_s": time.monotonic(), **keys}, samples)
 
 
-def read_envelope(frames: Frames) -> dict[str, Any]:
-    """The header as a plain object, of whatever version."""
-    if (size := len(frames[0])) > MAX_HEADER_BYTES:
-        raise ProtocolError(f"the header has {size:,} bytes, and the limit is {MAX_HEADER_BYTES:,}")
+def decode_request(frames: Frames) -> tuple[Request, Samples | None]:
+    """Check a request."""
+    request = _header(_REQUEST, frames)
+    return request, _samples(frames, request.shape if isinstance(request, Transmit) else None)
+
+
+def decode_reply(frames: Frames) -> tuple[Reply, Samples | None]:
+    """Check a reply."""
+    reply = _header(_REPLY, frames)
+    return reply, _samples(frames, reply.shape)
+
+
+def request_id(frames: Frames) -> int | None:
+    """The id that a refusal can carry, if one can be made out."""
     try:
-        header = pydantic_core.from_json(bytes(frames[0]), allow_inf_nan=False, cache_strings=False)
+        number = _plain_header(frames).get("id")
+    except ProtocolError:
+        return None
+    return number if type(number) is int and 0 <= number <= MAX_ID else None
+
+
+def _header(model: TypeAdapter[Parsed], frames: Frames) -> Parsed:
+    try:
+        return model.validate_json(_header_text(frames))
+    except ValidationError as error:
+        fault = error.errors(include_input=False, include_url=False)[0]
+    # In another version anything may differ, so that is the fault to name.
+    if type(version := _plain_header(frames).get("version")) is not int or version != VERSION:
+        raise VersionError(
+            f"a message has protocol version {version!r:.20}, and its reader speaks {VERSION}: "
+            "install the same release of fd-testbed on both computers"
+        )
+    place = ".".join(str(part) for part in fault["loc"]) or "op"
+    raise ProtocolError(f"bad header at {place!r:.80}: {fault['msg']:.200}")
+
+
+def _plain_header(frames: Frames) -> dict[str, Any]:
+    try:
+        header = pydantic_core.from_json(_header_text(frames), allow_inf_nan=False, cache_strings=False)
     except ValueError as error:
         raise ProtocolError(f"the first frame is not JSON: {error}") from None
     if not isinstance(header, dict):
@@ -137,39 +170,10 @@ def read_envelope(frames: Frames) -> dict[str, Any]:
     return header
 
 
-def request_id(envelope: Mapping[str, Any]) -> int | None:
-    """The id that a refusal can carry."""
-    number = envelope.get("id")
-    return number if type(number) is int and 0 <= number <= MAX_ID else None
-
-
-def check_version(envelope: Mapping[str, Any]) -> None:
-    """Refuse another version, before anything else in its header is judged."""
-    version = envelope.get("version")
-    if type(version) is not int or version != VERSION:
-        raise VersionError(
-            f"a message has protocol version {version!r:.20}, and its reader speaks {VERSION}: "
-            "install the same release of fd-testbed on both computers"
-        )
-
-
-def decode_request(frames: Frames) -> tuple[Request, Samples | None]:
-    """Check a request whose envelope and version were accepted."""
-    try:
-        request = _REQUEST.validate_json(bytes(frames[0]))
-    except ValidationError as error:
-        raise ProtocolError(_first_fault(error)) from None
-    return request, _samples(frames, request.shape if isinstance(request, Transmit) else None)
-
-
-def decode_reply(frames: Frames) -> tuple[Reply, Samples | None]:
-    """Check a reply."""
-    check_version(read_envelope(frames))
-    try:
-        reply = Reply.model_validate_json(bytes(frames[0]))
-    except ValidationError as error:
-        raise ProtocolError(_first_fault(error)) from None
-    return reply, _samples(frames, reply.shape)
+def _header_text(frames: Frames) -> bytes:
+    if (size := len(frames[0])) > MAX_HEADER_BYTES:
+        raise ProtocolError(f"the header has {size:,} bytes, and the limit is {MAX_HEADER_BYTES:,}")
+    return bytes(frames[0])
 
 
 def _samples(frames: Frames, shape: tuple[int, int] | None) -> Samples | None:
@@ -186,9 +190,3 @@ def _samples(frames: Frames, shape: tuple[int, int] | None) -> Samples | None:
         raise ProtocolError(f"shape {shape} takes {size:,} bytes of complex64, not {len(frames[1]):,}")
     samples = np.frombuffer(frames[1], SAMPLE).reshape(shape)
     return samples if samples.flags.aligned and samples.flags.writeable else samples.copy()
-
-
-def _first_fault(error: ValidationError) -> str:
-    fault = error.errors(include_input=False, include_url=False)[0]
-    place = ".".join(str(part) for part in fault["loc"]) or "op"
-    return f"bad header at {place!r:.80}: {fault['msg']:.200}"

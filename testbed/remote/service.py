@@ -1,14 +1,13 @@
 """One radio on a node: its owner's calls, carried out in order and at most once."""
 
 import logging
+import math
 import queue
 import threading
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
-
-import numpy as np
 
 from testbed.errors import InputError, TestbedError
 from testbed.radio import Samples
@@ -22,7 +21,7 @@ log = logging.getLogger("testbed.node")
 
 _MAX_WAITING = 4
 
-Post = Callable[[bytes, Frames], None]
+Send = Callable[[bytes, Frames], None]
 
 
 @dataclass(frozen=True)
@@ -36,10 +35,10 @@ class Service:
     """Radio calls run in a thread of their own, so that a slow one delays no heartbeat and no other radio."""
 
     def __init__(
-        self, node: str, name: str, radio: LimitedRadio, guard: Guard, watch: Watch | None, post: Post
+        self, node: str, name: str, radio: LimitedRadio, guard: Guard, watch: Watch | None, send: Send
     ) -> None:
         self.radio, self.guard = radio, guard
-        self._node, self._name, self._watch, self._post = node, name, watch, post
+        self._node, self._name, self._watch, self._send = node, name, watch, send
         self._jobs: queue.SimpleQueue[_Job | None] = queue.SimpleQueue()
         self._newest = threading.Lock()  # over a lease's last_id, peer and reply
         self._thread = threading.Thread(target=self._work, name=f"radio-{name}", daemon=True)
@@ -101,7 +100,7 @@ class Service:
         with self._newest:
             if call.id == lease.last_id and not lease.ended:
                 lease.reply = reply
-            self._post(lease.peer, reply)
+            self._send(lease.peer, reply)
         if self._watch and samples is not None and isinstance(call, TakeCapture):
             self._watch.publish(samples)
 
@@ -121,7 +120,7 @@ class Service:
         if isinstance(call, TakeCapture):
             capture = self.radio.capture(call.count)
             keys: dict[str, Any] = {"settings": capture.settings, "clipped": capture.clipped}
-            if capture.temperature_c is not None and np.isfinite(capture.temperature_c):
+            if capture.temperature_c is not None and math.isfinite(capture.temperature_c):
                 keys["temperature_c"] = capture.temperature_c
             return keys, capture.samples
         assert job.samples is not None

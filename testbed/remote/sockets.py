@@ -22,7 +22,7 @@ def send(socket: zmq.Socket, frames: Frames) -> None:
 
 
 def receive(socket: zmq.Socket, max_frames: int) -> list[zmq.Frame] | None:
-    """The message that is waiting. None if it has too many frames, and then the rest stays unread."""
+    """The next message. None if it has too many frames, and then the rest stays unread."""
     frames = []
     for _ in range(max_frames):
         frames.append(frame := socket.recv(copy=False))
