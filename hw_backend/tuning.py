@@ -8,7 +8,8 @@ from hw_backend.board import RX_LO, TX_LO, Board
 from testbed.errors import RadioError
 from testbed.radio import RadioInfo, Range, Settings, check_settings
 
-_LOWEST_RATE_HZ = 521e3  # with the FIR that pyadi-iio loads; the board states it only once that is on
+# A board states the rates of the FIR that it has now, but pyadi-iio loads one to suit each rate.
+_LOWEST_RATE_HZ, _HIGHEST_RATE_HZ = 521e3, 61.44e6
 _AD9363_BANDWIDTH_HZ = 20e6  # it advertises more, and clamps
 _BLOCK_BYTES = 32 << 20  # four blocks are queued, in 256 MiB that the transmit buffer shares
 _MOST_SAMPLES = 1 << 22
@@ -30,6 +31,7 @@ def read_info(board: Board, max_tx_gain_db: float) -> RadioInfo:
         return Range(max(rx.low, tx.low), min(rx.high, tx.high, most))
 
     identity, tx_gain = board.identity, span("voltage0", True, "hardwaregain")
+    stated_hz = span("voltage0", False, "sampling_frequency").high
     chip = identity.get("ad9361-phy,model", "")
     return RadioInfo(
         model=identity.get("hw_model") or f"{board.channels}×{board.channels} AD936x board",
@@ -38,7 +40,7 @@ def read_info(board: Board, max_tx_gain_db: float) -> RadioInfo:
         tx_antennas=board.channels,
         rx_antennas=board.channels,
         frequency_hz=both(span(RX_LO, True, "frequency"), span(TX_LO, True, "frequency")),
-        sample_rate_hz=Range(_LOWEST_RATE_HZ, span("voltage0", False, "sampling_frequency").high),
+        sample_rate_hz=Range(_LOWEST_RATE_HZ, max(stated_hz, _HIGHEST_RATE_HZ / min(board.channels, 2))),
         bandwidth_hz=both(
             span("voltage0", False, "rf_bandwidth"),
             span("voltage0", True, "rf_bandwidth"),

@@ -65,7 +65,8 @@ class Chip:
     @property
     def rate_range_hz(self) -> tuple[int, int]:
         """The sample rates that the present filter allows."""
-        return _LOWEST_RATE_HZ // (self.fir_ratio if self.fir_on else 1), 61_440_000 // len(self.lanes)
+        ratio = self.fir_ratio if self.fir_on else 1
+        return _LOWEST_RATE_HZ // ratio, min(61_440_000 // len(self.lanes), 122_880_000 // ratio)
 
     @property
     def rx_gain_range_db(self) -> tuple[int, int]:

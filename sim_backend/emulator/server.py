@@ -36,6 +36,11 @@ class Emulator:
         """How many requests have met a fault."""
         return self._faults.struck
 
+    @property
+    def connections(self) -> int:
+        """How many connections are open. Each buffer has one of its own."""
+        return len(self._sessions)
+
     def inject(self, *faults: Fault) -> None:
         """Act out these faults from now on, in place of any earlier ones."""
         self._faults.replace(faults)

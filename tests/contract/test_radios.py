@@ -1,6 +1,10 @@
+import subprocess
+import sys
+
 import pytest
 
 from hw_backend import PlutoRadio
+from sim_backend.emulator import looped_emulator
 from testbed.experiment.bench import open_radios
 from testbed.files.config import parse_config
 from testbed.radio import Settings
@@ -41,7 +45,7 @@ class TestPhysicalPluto(RadioContract):
         if getattr(request.config, "workerinput", None):
             pytest.fail("a radio has one owner: run without -n", pytrace=False)
         stated_db = request.config.getoption("--radio-attenuation-db")
-        # Unstated, the documented 30 dB. The gain that goes with it is safe even on a bare cable.
+        # Unstated, the lab guide's 30 dB. The gain that goes with it keeps frames under -9 dBm.
         return 30.0 if stated_db is None else stated_db
 
     @pytest.fixture
@@ -53,3 +57,18 @@ class TestPhysicalPluto(RadioContract):
         uri = request.config.getoption("--radio")
         with PlutoRadio(uri, attenuation_db=attenuation_db, max_tx_gain_db=settings.tx_gain_db) as radio:
             yield radio
+
+
+@pytest.mark.usefixtures("libiio")
+def test_the_radio_option_reaches_the_radio_at_that_uri(configs):
+    chosen = f"{__file__}::TestPhysicalPluto::test_stop_silences_and_keeps_the_settings"
+    with looped_emulator(attenuation_db=20) as emulator:
+        options = ["--radio", emulator.uri, "--radio-attenuation-db", "20", "-p", "no:cacheprovider"]
+        done = subprocess.run(
+            [sys.executable, "-m", "pytest", chosen, *options],
+            capture_output=True,
+            text=True,
+            cwd=configs.parent,
+        )
+        assert "1 passed" in done.stdout
+        assert emulator.not_silent() == []

@@ -1,3 +1,4 @@
+import gc
 import socket
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -93,6 +94,23 @@ def test_a_drop_at_any_point_ends_in_silence(emulate, connect):
         if emulator.faults_struck == struck:
             break
     assert 60 < after < 390
+
+
+@pytest.mark.parametrize("kind", ["drop", "drop-control", "drop-transmit", "busy"])
+def test_a_kept_error_keeps_no_connection(emulate, connect, kind):
+    """Over USB, one that lingered would bar the new connection that silences the radio."""
+    emulator = emulate()
+    radio = connect(emulator)
+    emulator.inject(Fault(kind, times=3 if kind == "drop" else 1))
+    gc.disable()
+    try:
+        with pytest.raises(RadioError) as kept:
+            hears(radio, start_sending(radio))
+        radio.close()
+        wait_until(lambda: not emulator.connections)
+    finally:
+        gc.enable()
+    assert emulator.uri in str(kept.value)
 
 
 def test_stop_cuts_in_on_a_stalled_capture(emulate, connect):

@@ -99,7 +99,7 @@ def test_retuning_sends_no_burst(emulate, connect):  # gr-iio 25
 @pytest.mark.parametrize("channels", [1, 4])
 def test_every_rate_works_in_any_order(emulate, connect, channels):  # SoapyPlutoSDR 31
     radio = connect(emulate(channels))
-    for rate_hz in (521e3, radio.info.sample_rate_hz.high, 1e6, 2.0833e6, 2.084e6, 600e3, 25e6):
+    for rate_hz in (521e3, 61.44e6 / min(channels, 2), 1e6, 2.0833e6, 2.084e6, 600e3, 25e6):
         got = radio.configure(replace(SETTINGS, sample_rate_hz=rate_hz))
         assert got.sample_rate_hz == pytest.approx(rate_hz, abs=5)
     with pytest.raises(InputError, match="choose 521000 to"):
