@@ -46,5 +46,5 @@ def _stop_all(stations: Mapping[str, Station]) -> list[str]:
         try:
             station.stop()
         except Exception as error:
-            failures.append(f"{name} could not be stopped and may still be transmitting: {error}")
+            failures.append(f"stopping {name} failed, so check that it is silent: {error}")
     return failures

@@ -55,5 +55,5 @@ def test_one_radio_that_cannot_stop_is_reported_and_spares_no_other(monkeypatch)
             for name in ("source", "relay"):
                 stations[name].transmit(FRAME)
             raise KeyboardInterrupt
-        assert "source could not be stopped and may still be transmitting" in caught.value.__notes__[0]
+        assert "stopping source failed, so check that it is silent" in caught.value.__notes__[0]
         assert list(on_air(stations)) == ["source"]
