@@ -1,9 +1,10 @@
 """The ``testbed`` command."""
 
 import importlib
-import importlib.util
 import io
 import sys
+from importlib.metadata import version
+from typing import Annotated
 
 import typer
 
@@ -22,10 +23,25 @@ COMMANDS = (
 )
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
-app.callback(help="A testbed for full-duplex MIMO relaying, on simulated or real radios.")(lambda: None)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"fd-testbed {version('fd-testbed')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    _version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """A testbed for full-duplex MIMO relaying, on simulated or real radios."""
+
+
 for _name in COMMANDS:
-    if importlib.util.find_spec(f"testbed.cli.{_name}"):
-        app.command(_name)(importlib.import_module(f"testbed.cli.{_name}").command)
+    app.command(_name)(importlib.import_module(f"testbed.cli.{_name}").command)
 
 
 def main() -> None:
