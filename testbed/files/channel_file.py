@@ -86,8 +86,8 @@ def read_channel_matrix(spec: str, base: Path, *, default_variable: str) -> Comp
     one_matrix = shape == (1,) or (len(shape) != 1 and set(shape[:-2]) <= {1})
     if not (one_matrix and 1 <= m <= MAX_ANTENNAS and 1 <= n <= MAX_ANTENNAS):
         raise InputError(
-            f"{_place(path, name)} has shape {shape}: expected one matrix with a row for each receive antenna "
-            f"and a column for each transmit antenna, up to {MAX_ANTENNAS} of each"
+            f"{_place(path, name)} has shape {shape}: expected one matrix with a row for each receive "
+            f"antenna and a column for each transmit antenna, up to {MAX_ANTENNAS} of each"
         )
     return _channel(path, variables, name).reshape(m, n)
 

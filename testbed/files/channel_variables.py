@@ -101,8 +101,8 @@ def _misfit(stored: Shapes, too_large: bool, cases: int | None) -> str:
     else:
         fault = (
             f"the shapes {found} do not fit together{f' as {cases} cases' if cases else ''}. With N transmit "
-            "and M receive antennas, H_sr is (M_r, N_s), H_rr (M_r, N_r), H_rd (M_d, N_r) and H_sd (M_d, N_s), "
-            "each with or without a first axis of cases"
+            "and M receive antennas, H_sr is (M_r, N_s), H_rr (M_r, N_r), H_rd (M_d, N_r) and H_sd "
+            "(M_d, N_s), each with or without a first axis of cases"
         )
     last = {link: (math.prod(shape[2:]), *(*shape, 1, 1)[:2]) for link, shape in stored.items()}
     if _fit_together(last) and _antennas(last) <= MAX_ANTENNAS and last["sr"][0] > 1:

@@ -1,4 +1,4 @@
-"""Design files: optimised covariances, time shares and rates in a .npz file. docs/solver.md describes them."""
+"""Design files: covariances, time shares and rates in a .npz file. docs/solver.md describes them."""
 
 from pathlib import Path
 from typing import Any

@@ -1,7 +1,6 @@
 """Transmit covariances and the time share that maximise the end-to-end rate."""
 
-from testbed.optimize.gradients import hop_gradients
 from testbed.optimize.schemes import SCHEMES
 from testbed.optimize.solution import SOLVERS, Solution, solve
 
-__all__ = ["SCHEMES", "SOLVERS", "Solution", "hop_gradients", "solve"]
+__all__ = ["SCHEMES", "SOLVERS", "Solution", "solve"]

@@ -1,48 +1,117 @@
-"""The default solver."""
+"""The default solver: which climbs each scheme makes. docs/solver.md explains the method."""
 
-import hashlib
-from pathlib import Path
+from collections.abc import Sequence
 
 import numpy as np
-from numba import njit
+from numpy.typing import NDArray
 
-from testbed.arrays import adjoint
+from testbed.arrays import Complex, Index
 from testbed.model import Design, Problem
-from testbed.optimize.kernel.search import solve_cases
-from testbed.optimize.schemes import SCHEMES, naive_full_duplex
+from testbed.optimize import starts
+from testbed.optimize.schemes import naive_full_duplex
+from testbed.optimize.search import Search
+from testbed.optimize.starts import Start, mean_power
 
-P = np.zeros(200)
-P[:22] = [0, 8, 0.25, 0.05, 0.05, 1, 1, 1, 1, 0.2, 2, 0.7, 400, 1e-3, 10, 1000, 30, 1e-6, 0, 1e-7, 4, 0.1]
-P[24:44] = [1, 0.1, 0.1, 1, 0.5, 1, 0.8, 0.8, 1, 0.5, 1, 0.1, 1, 1, 0.5, 1, 1, 0.1, 1, 0.5]
-
-
-def _make():
-    digest = hashlib.sha256(b"".join(p.read_bytes() for p in sorted(Path(__file__).with_name("kernel").glob("*.py")))).hexdigest()
-
-    @njit(cache=True, nogil=True)
-    def run(h, limits, scheme, low, high, factors, taus, P):
-        solve_cases(h, limits, scheme, low, high, factors, taus, P)
-        return len(digest)
-
-    return run
-
-
-run = _make()
+LOUD = 4.0  # interference this far above the noise makes for several local optima
+DEAFENING = 100.0  # self-interference this far above the signals, in every direction, leaves only half duplex
+DISAGREEMENT = 1e-3  # between the rates that two starts reach
+# Doing without cancellation is tried where a design keeps this share of its rate without it.
+KEPT_IF_CONTESTED, KEPT_OTHERWISE = 0.9, 0.98
 
 
 def solve_fast(problem: Problem, scheme: str, tau_range: tuple[float, float]) -> Design:
     """Designs for a problem with one batch axis."""
+    half = _half_duplex(problem, tau_range)
+    if scheme == "ohd":
+        return half.design()
+    if scheme == "nfd":
+        return naive_full_duplex(half.design())
+    if scheme == "tco-2":
+        return _uncancelled(problem, half, half.everywhere).design()
+    if scheme == "tco-1-ic":
+        design = _one_period(problem, half, half.everywhere).design()
+        return Design(design.q_s, design.q_r, np.clip(design.tau, *tau_range))
+    return _two_periods(problem, half).design()
+
+
+def _half_duplex(problem: Problem, tau_range: tuple[float, float]) -> Search:
+    search = Search(problem, tau_range)
+    search.explore([starts.HALF_DUPLEX], search.everywhere)
+    # Where τ cannot balance the hops, the faster one should still be as fast as it can be.
+    search.maximise_sum(np.flatnonzero(_unbalanced(search)))
+    return search
+
+
+def _beyond(half: Search, problem: Problem, where: Index, *, cancel: bool) -> Search:
+    """A search that begins with half duplex in hand, with either node first."""
+    search = Search(problem, half.tau_range, cancel=cancel)
+    search.offer(half.points, half.rates)
+    search.explore(_both_ways([starts.HALF_DUPLEX], half.tau_range)[1:], where)
+    return search
+
+
+def _uncancelled(problem: Problem, half: Search, where: Index) -> Search:
+    search = _beyond(half, problem, where, cancel=False)
+    search.explore(_both_ways((*starts.UNCANCELLED, *starts.TWO_PERIODS), half.tau_range), where)
+    return search
+
+
+def _one_period(problem: Problem, half: Search, thorough: Index, rival: Search | None = None) -> Search:
+    """Periods that are equally long and start equal stay equal. The first start is naive full duplex."""
+    search = Search(problem, (0.5, 0.5), margin=1e-4)
+    naive = half.points[:, None, [0, 0, 3, 3]]
+    naive[..., -1] = complex(starts.UNUSED_AMPLITUDE, 1)
+    rivals = np.zeros(len(naive)) if rival is None else 0.99 * rival.rate
+    rivals[thorough] = 0.0
+    search.climb(naive, search.everywhere, rivals)
+    search.explore(starts.ONE_PERIOD, thorough, backed_off=True)
+    naive[..., -1].real = 0  # at full power it may be the optimum itself
+    search.offer(*search.score(naive[:, 0]))
+    return search
+
+
+def _two_periods(problem: Problem, half: Search) -> Search:
+    """Two starts settle most cases. The rest get more, and the other schemes' designs compete too."""
+    search = _beyond(half, problem, half.everywhere, cancel=True)
+    reached = search.explore(_both_ways(starts.TWO_PERIODS, half.tau_range), search.everywhere)
+    intricate = (mean_power(problem.channels.sd) > LOUD) | _unbalanced(half)
+    residual = (problem.limits.kappa_r + problem.limits.beta_r) * mean_power(problem.channels.rr)
+    doubtful = (residual > LOUD) | (reached.min(axis=-1) < (1 - DISAGREEMENT) * search.rate)
+    contested = intricate | (doubtful & ~_deafened(problem))
+    search.explore(_both_ways(starts.TWO_PERIODS_MORE, half.tau_range), np.flatnonzero(contested))
+
+    one = _one_period(problem, half, np.flatnonzero(contested), search)
+    search.offer(_within_range(one.points, half.tau_range), one.rates)
+    kept = Search(problem, half.tau_range, cancel=False).score(search.points)[1].min(axis=-1)
+    close = kept > np.where(contested, KEPT_IF_CONTESTED, KEPT_OTHERWISE) * search.rate
+    where = np.flatnonzero(intricate | (close & (search.rate > half.rate)))
+    search.climb(_uncancelled(problem, half, where).points[where, None], where)
+    return search
+
+
+def _within_range(points: Complex, tau_range: tuple[float, float]) -> Complex:
+    """Points with equal periods, moved to the allowed τ nearest ½ with their covariances unchanged."""
+    low, high = tau_range
+    tau = min(max(0.5, low), high)
+    position = (tau - low) / (high - low) if high > low else 0.5
+    points = points * np.sqrt([2 * tau, 2 - 2 * tau] * 2)[:, None]
+    points[..., -1].imag = np.sqrt([position, 1 - position] * 2)
+    return points
+
+
+def _both_ways(table: Sequence[Start], tau_range: tuple[float, float]) -> Sequence[Start]:
+    """The order of the periods matters only if the range of τ is lopsided."""
+    return table if abs(sum(tau_range) - 1) < 1e-9 else [*table, *(start.mirrored() for start in table)]
+
+
+def _unbalanced(half: Search) -> NDArray[np.bool_]:
+    """Where half duplex leaves a hop with time to spare, since τ is fixed or at the end of its range."""
+    return half.rate < (1 - 1e-4) * half.rates.max(axis=-1)
+
+
+def _deafened(problem: Problem) -> NDArray[np.bool_]:
+    """Where neither a transmit beam, which avoids β, nor a receive beam, which avoids κ, helps the relay."""
     channels, limits = problem.channels, problem.limits
-    (cases, m_r, n_s), (_, m_d, n_r) = channels.sr.shape, channels.rd.shape
-    m, n = max(m_r, m_d), max(n_s, n_r)
-    h = np.zeros((cases, 4, m, n), complex)
-    order = ("sr", "rd", "rr", "sd")
-    for index, link in enumerate(order):
-        h[:, index, : channels[link].shape[1], : channels[link].shape[2]] = channels[link]
-    numbers = [n_s, n_r, limits.kappa_s, limits.kappa_r, limits.beta_r, limits.beta_d, *map(problem.training_of, order)]
-    factors, tau = np.empty((cases, 4, n * n), complex), np.empty(cases)
-    run(h.reshape(cases, 2, 2, m, n), np.array(numbers, float).reshape(5, 2), SCHEMES.index(scheme), *map(float, tau_range), factors, tau, P)
-    factors = factors.reshape(cases, 2, 2, n, n)
-    q = factors @ adjoint(factors) / np.stack([tau, 1 - tau], -1)[:, None, :, None, None]
-    design = Design(q[:, 0, :, :n_s, :n_s], q[:, 1, :, :n_r, :n_r], np.clip(tau, *tau_range))
-    return naive_full_duplex(design) if scheme == "nfd" else design
+    weakest = np.linalg.svd(channels.rr, compute_uv=False)[:, -1] ** 2
+    signal = 1 + np.maximum(mean_power(channels.sr), mean_power(channels.rd))
+    return min(limits.kappa_r, limits.beta_r) * weakest > DEAFENING * signal

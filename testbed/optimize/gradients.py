@@ -1,39 +1,80 @@
-"""Gradients of the two hop rates with respect to the transmit covariances."""
+"""The two hop rates and their gradients in plain NumPy, for solvers that ask about one problem many times."""
 
 import numpy as np
 
-from testbed.arrays import Complex, adjoint
-from testbed.model import Design, Problem, estimation_error, noise_covariances
-from testbed.model.distortion import diagonal_part, received
+from testbed.arrays import Complex, Real, adjoint
+from testbed.model import LINKS, Design, Problem, estimation_error
+
+_HEARD = {"sr": ("sr", "rr"), "rd": ("rd", "sd")}  # the links into each hop's receiver
 
 
-def hop_gradients(
-    problem: Problem, design: Design, node: str, *, cancel: bool = True
-) -> tuple[Complex, Complex]:
-    """Gradients of I_sr and of I_rd for the covariances of ``node``, "s" or "r"; each ``(..., 2, N, N)``.
+class Hops:
+    """A problem with all that does not depend on the design worked out beforehand."""
 
-    A gradient G is Hermitian, and dI = Σ_l tr(G[l] dQ[l]). With S the covariance of all that a receiver is
-    left with, Σ that of its noise and Δ = S⁻¹ − Σ⁻¹, a link H into that receiver gives
+    def __init__(self, problem: Problem, *, cancel: bool = True) -> None:
+        self.h = {link: problem.channels[link][..., None, :, :] for link in LINKS}  # an axis for the periods
+        self._adjoint = {link: adjoint(h) for link, h in self.h.items()}
+        self._limits = {link: problem.limits.of(link) for link in LINKS}
+        self._error = {
+            link: estimation_error(h, self._limits[link], problem.training_of(link))
+            for link, h in self.h.items()
+        }
+        self._eye = {size: np.eye(size) for h in self.h.values() for size in h.shape[-2:]}
+        self._uncancelled = ("sd",) if cancel else ("sd", "rr")
 
-    G ln 2 / τ[l] = κ diag(Hᴴ Δ H) + β Hᴴ diag(Δ) H + tr(D Δ) I,
+    def period_rates(self, design: Design) -> Real:
+        """The rates of both hops during each period, ``(hop, ..., period)``."""
+        logs = [np.linalg.slogdet(self._covariances(design, hop))[1] for hop in _HEARD]
+        return np.array([total - noise for total, noise in logs]) / np.log(2)
 
-    plus Hᴴ S⁻¹ H if it is the wanted link, or Hᴴ Δ H if it is interference that is not cancelled.
-    """
-    sigma_r, sigma_d = noise_covariances(problem, design, cancel=cancel)
+    def rates(self, design: Design) -> Real:
+        """I_sr and I_rd, ``(hop, ...)``."""
+        return (self.period_rates(design) * design.shares).sum(axis=-1)
 
-    def gradient(hop: str, q: Complex, sigma: Complex) -> Complex:
-        total_inverse = np.linalg.inv(sigma + received(problem.channels[hop][..., None, :, :], q))
-        delta = total_inverse - np.linalg.inv(sigma)
-        link = node + hop[1]
-        h, limits = problem.channels[link][..., None, :, :], problem.limits.of(link)
-        error = estimation_error(h, limits, problem.training_of(link))
-        through = adjoint(h) @ delta @ h
-        g = limits.kappa * diagonal_part(through) + limits.beta * adjoint(h) @ diagonal_part(delta) @ h
-        g = g + (error.conj() * delta).sum(axis=(-2, -1), keepdims=True).real * np.eye(h.shape[-1])
-        if link == hop:
-            g = g + adjoint(h) @ total_inverse @ h
-        elif link == "sd" or not cancel:
-            g = g + through
-        return design.shares[..., None, None] / np.log(2) * g
+    def slower(self, design: Design) -> float:
+        """The end-to-end rate of a single case."""
+        return float(self.rates(design).min())
 
-    return gradient("sr", design.q_s, sigma_r), gradient("rd", design.q_r, sigma_d)
+    def gradients(self, design: Design, nodes: str = "sr") -> dict[str, list[Complex]]:
+        """For each of the ``nodes``, "s" and "r", the gradients of I_sr and of I_rd; each ``(..., 2, N, N)``.
+
+        A gradient G is Hermitian, and dI = Σ_l tr(G[l] dQ[l]). With S the covariance of all that a receiver
+        is left with, Σ that of its noise and Δ = S⁻¹ − Σ⁻¹, a link H into that receiver gives
+
+        G ln 2 / τ[l] = κ diag(Hᴴ Δ H) + β Hᴴ diag(Δ) H + tr(D Δ) I,
+
+        plus Hᴴ S⁻¹ H if it is the wanted link, or Hᴴ Δ H if it is interference that is not cancelled.
+        """
+        gradients: dict[str, list[Complex]] = {node: [] for node in nodes}
+        weights = design.shares[..., None, None] / np.log(2)
+        for hop in _HEARD:
+            total_inverse, noise_inverse = np.linalg.inv(self._covariances(design, hop))
+            delta = total_inverse - noise_inverse
+            for node in nodes:
+                link = node + hop[1]
+                h, limits = self.h[link], self._limits[link]
+                m, n = h.shape[-2:]
+                middle = limits.beta * self._eye[m] * delta
+                if link == hop or link in self._uncancelled:
+                    middle = middle + (total_inverse if link == hop else delta)
+                trace = (self._error[link].conj() * delta).sum(axis=(-2, -1), keepdims=True).real
+                diagonal = self._eye[n] * (limits.kappa * (self._adjoint[link] @ delta @ h) + trace)
+                gradients[node].append(weights * (self._adjoint[link] @ middle @ h + diagonal))
+        return gradients
+
+    def _covariances(self, design: Design, hop: str) -> Complex:
+        """S and Σ at a hop's receiver, stacked."""
+        eye = self._eye[self.h[hop].shape[-2]]
+        noise: Complex | Real = eye
+        arriving = {}
+        for link in _HEARD[hop]:
+            h, limits, q = self.h[link], self._limits[link], design.q_s if link[0] == "s" else design.q_r
+            powers = q.diagonal(axis1=-2, axis2=-1)[..., None, :]
+            arriving[link] = h @ q @ self._adjoint[link]
+            noise = (
+                noise + (limits.kappa * powers * h) @ self._adjoint[link] + limits.beta * eye * arriving[link]
+            )
+            noise = noise + self._error[link] * powers.sum(axis=-1, keepdims=True)
+            if link in self._uncancelled:
+                noise = noise + arriving[link]
+        return np.array([noise + arriving[hop], noise])

@@ -8,8 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from testbed.arrays import Complex, Real, adjoint
-from testbed.model import Design, Problem, hop_rates, rate_lower_bound
-from testbed.optimize.gradients import hop_gradients
+from testbed.model import Design, Problem
+from testbed.optimize.gradients import Hops
 from testbed.optimize.schemes import cancels, naive_full_duplex
 
 TAU_GRID = np.arange(1, 10) / 10
@@ -23,85 +23,76 @@ MAX_BISECTIONS = 10
 MAX_ITERATIONS = 100
 MAX_BACKTRACKS = 20
 
-BOTH_PERIODS = {"r": np.ones(2), "s": np.ones(2)}
-HALF_DUPLEX = {"r": np.array([0.0, 1.0]), "s": np.array([1.0, 0.0])}
+BOTH_PERIODS: dict[str, Real] = {"r": np.ones(2), "s": np.ones(2)}
+HALF_DUPLEX: dict[str, Real] = {"r": np.array([0.0, 1.0]), "s": np.array([1.0, 0.0])}
 
 
 def solve_published(problem: Problem, scheme: str, tau_range: tuple[float, float]) -> Design:
     """The best design over the points of the τ grid, held within ``tau_range``."""
-    cancel = cancels(scheme)
-
-    def rate(design: Design) -> float:
-        return float(rate_lower_bound(problem, design, cancel=cancel))
-
+    hops = Hops(problem, cancel=cancels(scheme))
     if scheme == "tco-1-ic":
         # Periods that are equally long and start equal stay equal, and then τ has no effect.
-        design = bisect(problem, [naive_full_duplex(half_duplex(problem, 0.5))], cancel)
+        design = bisect(hops, [naive_full_duplex(half_duplex(hops, 0.5))])
         return replace(design, tau=np.asarray(np.clip(0.5, *tau_range)))
-    designs = [half_duplex(problem, tau) for tau in np.unique(np.clip(TAU_GRID, *tau_range))]
+    designs = [half_duplex(hops, tau) for tau in np.unique(np.clip(TAU_GRID, *tau_range))]
     if scheme in ("tco-2-ic", "tco-2"):
-        designs = [bisect(problem, [start, naive_full_duplex(start)], cancel) for start in designs]
-    best = max(designs, key=rate)
+        designs = [bisect(hops, [start, naive_full_duplex(start)]) for start in designs]
+    best = max(designs, key=hops.slower)
     return naive_full_duplex(best) if scheme == "nfd" else best
 
 
-def half_duplex(problem: Problem, tau: float) -> Design:
+def half_duplex(hops: Hops, tau: float) -> Design:
     """Maximise the sum rate with the source silent in the second period and the relay in the first."""
 
     def uniform(antennas: int, powers: list[float]) -> Complex:
         return np.multiply.outer(powers, np.eye(antennas, dtype=complex) / antennas)
 
     start = Design(
-        uniform(problem.channels.sr.shape[-1], [1 / tau, 0]),
-        uniform(problem.channels.rd.shape[-1], [0, 1 / (1 - tau)]),
+        uniform(hops.h["sr"].shape[-1], [1 / tau, 0]),
+        uniform(hops.h["rd"].shape[-1], [0, 1 / (1 - tau)]),
         np.asarray(tau),
     )
-    return gradient_projection(problem, start, 0.5, True, HALF_DUPLEX)
+    return gradient_projection(hops, start, 0.5, HALF_DUPLEX)
 
 
-def bisect(problem: Problem, starts: list[Design], cancel: bool) -> Design:
+def bisect(hops: Hops, starts: list[Design]) -> Design:
     """Search for the weight ζ that makes the hops equally fast, and return the best design seen."""
-
-    def rate(design: Design) -> float:
-        return float(rate_lower_bound(problem, design, cancel=cancel))
 
     seen = list(starts)
     low, high = 0.0, 1.0
     for _ in range(MAX_BISECTIONS):
         zeta = (low + high) / 2
-        design = max((gradient_projection(problem, s, zeta, cancel, BOTH_PERIODS) for s in starts), key=rate)
+        design = max((gradient_projection(hops, s, zeta, BOTH_PERIODS) for s in starts), key=hops.slower)
         seen.append(design)
-        rate_sr, rate_rd = hop_rates(problem, design, cancel=cancel)
+        rate_sr, rate_rd = hops.rates(design)
         if abs(rate_rd - rate_sr) < BISECTION_TOLERANCE:
             break
         low, high = (zeta, high) if rate_rd > rate_sr else (low, zeta)
-    return max(seen, key=rate)
+    return max(seen, key=hops.slower)
 
 
-def gradient_projection(
-    problem: Problem, design: Design, zeta: float, cancel: bool, periods: dict[str, Real]
-) -> Design:
+def gradient_projection(hops: Hops, design: Design, zeta: float, periods: dict[str, Real]) -> Design:
     """Maximise ζ I_sr + (1 − ζ) I_rd over the relay's covariances and the source's in turn."""
     for _ in range(MAX_ITERATIONS):
         before = design
         for node in ("r", "s"):
-            design = ascend(problem, design, node, zeta, cancel, periods[node])
+            design = ascend(hops, design, node, zeta, periods[node])
         if largest_change(before, design) < EPSILON:
             break
     return design
 
 
-def ascend(problem: Problem, design: Design, node: str, zeta: float, cancel: bool, periods: Real) -> Design:
+def ascend(hops: Hops, design: Design, node: str, zeta: float, periods: Real) -> Design:
     """Projected gradient steps for one node, which sends only in the ``periods`` marked 1."""
 
     def weighted_rate(design: Design) -> float:
-        rate_sr, rate_rd = hop_rates(problem, design, cancel=cancel)
+        rate_sr, rate_rd = hops.rates(design)
         return float(zeta * rate_sr + (1 - zeta) * rate_rd)
 
     value = weighted_rate(design)
     for _ in range(MAX_ITERATIONS):
         q = design.q_s if node == "s" else design.q_r
-        g_sr, g_rd = hop_gradients(problem, design, node, cancel=cancel)
+        g_sr, g_rd = hops.gradients(design, node)[node]
         g = 2 * (zeta * g_sr + (1 - zeta) * g_rd) * periods[:, None, None]  # the paper's G carries the 2
         direction = project(q + g, design.shares) - q
         slope = np.vdot(g, direction).real

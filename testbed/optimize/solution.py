@@ -18,7 +18,7 @@ SOLVERS = ("fast", "published")
 TAU_RANGE = (0.001, 0.999)
 MAX_GAIN_DB = 180.0
 MAX_SPREAD_DB = 135.0  # of a signal over the noise and distortion beside it; a double holds 156 dB
-CHUNK_WORK = 2048  # cases × antennas²: enough to hide Python's share, little enough to answer Ctrl-C
+CHUNK_WORK = 1 << 15  # cases × antennas³: enough to hide Python's share, little enough to answer Ctrl-C
 
 
 @dataclass(frozen=True)
@@ -43,10 +43,10 @@ def solve(
 ) -> Solution:
     """Maximise the slower hop's rate in every case of ``problem``.
 
-    ``tau`` fixes the first period's share of the time; otherwise it is chosen within ``tau_range``. Each node's
-    power averages at most 1, so tr Q[l] ≤ 1 / τ[l]. ``threads`` defaults to all the cores that the process
-    may use. A case's result depends neither on the other cases nor on the threads. ``progress`` is called, from
-    any of them, with the number of cases just finished.
+    ``tau`` fixes the first period's share of the time; otherwise it is chosen within ``tau_range``. Each
+    node's power averages at most 1, so tr Q[l] ≤ 1 / τ[l]. ``threads`` defaults to all the cores that the
+    process may use. A case's result depends neither on the other cases nor on the threads. ``progress`` is
+    called, from any of them, with the number of cases just finished.
 
     >>> from testbed.model import Limits
     >>> h = np.array([[3.0]])
@@ -69,13 +69,13 @@ def solve(
         from testbed.optimize.fast import solve_fast as method  # Numba is slow to import
 
         threads = threads or usable_cores()
-        antennas = max(max(h.shape[1:]) for h in links.values())
-        size = max(1, min(CHUNK_WORK // antennas**2, math.ceil(cases / threads)))
+        antennas = max(3, *(max(h.shape[1:]) for h in links.values()))
+        chunks = min(cases, threads * math.ceil(cases * antennas**3 / (CHUNK_WORK * threads)))
     else:
-        method, threads, size = _solve_published_case, 1, 1  # it holds the interpreter lock
+        method, threads, chunks = _solve_published_case, 1, cases  # it holds the interpreter lock
 
     def solve_chunk(first: int) -> None:
-        chunk = slice(first, first + size)
+        chunk = slice(first, None, chunks)  # interleaved, since hard cases tend to be neighbours
         channels = Channels(**{link: np.ascontiguousarray(h[chunk]) for link, h in links.items()})
         part = replace(problem, channels=channels)
         design = method(part, scheme, tau_range)
@@ -84,12 +84,12 @@ def solve(
         if progress:
             progress(len(design.tau))
 
-    if threads == 1 or cases <= size:
-        for first in range(0, cases, size):
+    if threads == 1 or chunks <= 1:
+        for first in range(chunks):
             solve_chunk(first)
     else:
         with ThreadPoolExecutor(threads) as pool:
-            list(pool.map(solve_chunk, range(0, cases, size)))
+            list(pool.map(solve_chunk, range(chunks)))
 
     def shaped(values: np.ndarray) -> np.ndarray:
         return values.reshape(batch + values.shape[1:])
@@ -130,6 +130,6 @@ def _check_gains(problem: Problem) -> None:
         limit_db = MAX_GAIN_DB if beta >= 10 ** (-MAX_SPREAD_DB / 10) else MAX_SPREAD_DB
         if peak > 10 ** (limit_db / 20):
             raise InputError(
-                f"H_{link} reaches {20 * np.log10(peak):.0f} dB above the noise, and with beta = {beta:g} rates "
-                f"can be computed up to {limit_db:.0f} dB: scale the channels so that the noise has unit power"
+                f"H_{link} reaches {20 * np.log10(peak):.0f} dB above the noise, and with beta = {beta:g} "
+                f"rates can be computed up to {limit_db:.0f} dB: scale the channels to noise of unit power"
             )

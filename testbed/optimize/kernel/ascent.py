@@ -1,139 +1,108 @@
-"""Quasi-Newton ascent on the slower hop's rate."""
+"""Quasi-Newton ascent on the slower hop's rate, from one start.
 
-from testbed.optimize.kernel.blocks import Block, block_maker, invert, matrix, row, zero
-from testbed.optimize.kernel.lanes import *
-from testbed.optimize.kernel.objective import POINT_SIZE, Relay, Rules, evaluate, normalise, vector
+Each step maximises a quadratic model of min(I_sr, I_rd). Its dual variable is the paper's weight ζ, which
+with two functions has a closed form. The model's curvature is the metric, corrected by one BFGS update.
+"""
 
-MEMORY = 16
-history = block_maker(MEMORY, POINT_SIZE)
-scalars = block_maker(1, MEMORY)
+from testbed.optimize.kernel import metric as metrics
+from testbed.optimize.kernel.blocks import Block, dot, matrix, vector
+from testbed.optimize.kernel.lanes import compiled, lane
+from testbed.optimize.kernel.metric import Metric
+from testbed.optimize.kernel.objective import Prices, Relay, evaluate, normalise
 
-
-@compiled
-def dot(a, b, size):
-    result = zero().real
-    for i in range(size):
-        result += inner(a[i], b[i])
-    return total(result)
-
-
-@compiled
-def copy(source, target, size):
-    for i in range(size):
-        target[i] = source[i]
+TOLERANCE = 1e-6  # a climb ends when two steps in a row promise less than this share of the rate
+HOPE = 300.0  # or when this many times its recent progress would still leave it below its rival
+MAX_BACKTRACKS = 12
+ARMIJO = 1e-4
+FIRST_SCALE, LEAST_SCALE, MOST_SCALE = 0.5, 1e-3, 1e3  # of the metric
 
 
 @compiled
-def precondition(metric, last, v, out, n):
-    for i in range(n):
-        for k in range(n):
-            u = zero()
-            for j in range(n):
-                u += metric[i, j] * v[j * n + k]
-            out[i * n + k] = u
-    out[n * n] = complex_lanes(v[n * n].real * last.real, v[n * n].imag * last.imag)
+def climb(relay: Relay, best: Block, balance: bool, rival: float, steps: int) -> tuple[float, float]:
+    """Replace the start ``best`` with the best point seen. Return its hop rates.
 
-
-@compiled
-def climb(relay, rules, best, balance, tolerance, rival, P):
-    n = relay.n
-    size = n * n + 1
-    x, trial, g1, g2, h1, h2, d1, d2, q1, q2 = vector(), vector(), vector(), vector(), vector(), vector(), vector(), vector(), vector(), vector()
-    steps, changes, alphas, rhos = history(), history(), scalars(), scalars()
-    price, metric = matrix(), matrix()
-    memory = int(P[1])
+    Without ``balance``, the sum of the hop rates is maximised.
+    """
+    n, size = relay.n, relay.n**2 + 1
+    x, g_sr, g_rd, trial, new_sr, new_rd = vector(), vector(), vector(), vector(), vector(), vector()
+    d_sr, d_rd, step, change, mapped = vector(), vector(), vector(), vector(), vector()
+    prices, metric = Prices(matrix(), vector()), Metric(matrix(), vector(), matrix(), vector())
     normalise(best, n)
-    copy(best, x, size)
-    f1, f2, gain = evaluate(relay, rules, x, g1, g2, price)
-    P[0] += 1
-    b1, b2 = f1, f2
-    zeta, stored, gamma, calm = 0.5, 0, P[2], 0
-    for iteration in range(int(P[12])):
-        scale = total(gain)
-        if not scale > 1e-14:
-            break
-        z = min(max(zeta, P[3]), 1 - P[3])
-        weight = lanes(z, z, 1 - z, 1 - z)
-        level = weight * at_least(gain, 0.0)
-        level += P[4] * other_hop(level)
-        for i in range(n):
-            for j in range(i + 1):
-                metric[i, j] = price[i, j] * (weight - 1.0) * P[5]
-            metric[i, i] += level
-        invert(metric, n, level)
-        last = complex_lanes(P[6] / level, P[7] / (level + other_hop(level)) / max(rules.span, 1e-3))
-        copy(g1, q1, size)
-        copy(g2, q2, size)
-        oldest = max(0, stored - memory)
-        for k in range(stored - 1, oldest - 1, -1):
-            s, y, rho = row(steps, k % MEMORY), row(changes, k % MEMORY), rhos[k % MEMORY].real
-            a1, a2 = rho * dot(s, q1, size), rho * dot(s, q2, size)
-            alphas[k % MEMORY] = complex_lanes(a1, a2)
-            for i in range(size):
-                q1[i] -= a1 * y[i]
-                q2[i] -= a2 * y[i]
-        if stored and P[8] > 0:
-            y = row(changes, (stored - 1) % MEMORY)
-            precondition(metric, last, y, d1, n)
-            gamma = min(max(P[8] / (lane(rhos[(stored - 1) % MEMORY].real, 0) * dot(y, d1, size)), P[13]), P[14])
-        precondition(metric, last, q1, d1, n)
-        precondition(metric, last, q2, d2, n)
-        for i in range(size):
-            d1[i] *= gamma
-            d2[i] *= gamma
-        for k in range(oldest, stored):
-            s, y, rho = row(steps, k % MEMORY), row(changes, k % MEMORY), rhos[k % MEMORY].real
-            a1 = alphas[k % MEMORY].real - rho * dot(y, d1, size)
-            a2 = alphas[k % MEMORY].imag - rho * dot(y, d2, size)
-            for i in range(size):
-                d1[i] += a1 * s[i]
-                d2[i] += a2 * s[i]
-        c11, c12, c22 = dot(g1, d1, size), dot(g1, d2, size), dot(g2, d2, size)
+    for i in range(size):
+        x[i] = best[i]
+    rates, gain = evaluate(relay, x, g_sr, g_rd, prices)
+    best_sr, best_rd = lane(rates, 0), lane(rates, 2)
+    zeta, scale, curvature, progress, was_calm = 0.5, FIRST_SCALE, 0.0, 0.0, False
+
+    for count in range(steps):
+        metrics.update(metric, relay, x, prices, rates, gain, zeta)
+        if curvature:
+            metrics.apply(metric, relay, change, mapped)
+            stretch = dot(change, mapped, size)
+            scale = min(max(1.2 * curvature / stretch, LEAST_SCALE), MOST_SCALE)
+        for gradient, direction in ((g_sr, d_sr), (g_rd, d_rd)):
+            metrics.apply(metric, relay, gradient, direction)
+            if curvature:
+                along = dot(step, gradient, size) / curvature
+                extra = along / scale + (along * stretch - dot(mapped, gradient, size)) / curvature
+                for i in range(size):
+                    direction[i] += extra * step[i] - along * mapped[i]
+
+        # The step scale · (ζ d_sr + (1 − ζ) d_rd) is expected to take the hops to aim_sr and aim_rd.
+        sr, rd = lane(rates, 0), lane(rates, 2)
+        ss, cross, rr = dot(g_sr, d_sr, size), dot(g_sr, d_rd, size), dot(g_rd, d_rd, size)
+        leverage = max(scale * (ss - 2 * cross + rr), 1e-300)
         if balance:
-            zeta = min(max((f2 - f1 + c22 - c12) / max(c11 - 2 * c12 + c22, 1e-300), 0.0), 1.0)
-        e1, e2 = zeta * c11 + (1 - zeta) * c12, zeta * c12 + (1 - zeta) * c22
+            zeta = min(max((rd - sr + scale * (rr - cross)) / leverage, 0.0), 1.0)
+        aim_sr = sr + scale * (zeta * ss + (1 - zeta) * cross)
+        aim_rd = rd + scale * (zeta * cross + (1 - zeta) * rr)
+        give = 1 / leverage if balance else 1e-30
+        value = _merit(sr, rd, zeta, give)
+        slope = _merit(aim_sr, aim_rd, zeta, give) - value
+        calm = (min(aim_sr, aim_rd) - min(sr, rd) if balance else slope) < TOLERANCE * value
+        progress = progress / 2 + slope
+        hopeless = count >= 3 and max(value + slope, min(best_sr, best_rd)) + HOPE * progress < rival
+        if (calm and was_calm) or hopeless or not slope > 1e-14 * value:
+            break
+        was_calm = calm
+
         for i in range(size):
-            d1[i] = zeta * d1[i] + (1 - zeta) * d2[i]
-        soft = P[9] if balance else 0.0
-        value = soft * min(f1, f2) + (1 - soft) * (zeta * f1 + (1 - zeta) * f2)
-        slope = soft * min(f1 + e1, f2 + e2) + (1 - soft) * (zeta * (f1 + e1) + (1 - zeta) * (f2 + e2)) - value
-        promise = min(f1 + e1, f2 + e2) - min(f1, f2) if balance else slope
-        calm = calm + 1 if promise < tolerance * value else 0
-        if calm >= P[10] or not slope > 1e-14 * value:
-            break
-        if iteration >= P[15] and max(value, min(f1 + e1, f2 + e2)) + P[16] * promise < rival:
-            break
-        length = min(1.0, P[11] / dot(d1, d1, size) ** 0.5)
-        for _ in range(12):
+            step[i] = (scale * zeta) * d_sr[i] + (scale * (1 - zeta)) * d_rd[i]
+        length = 1 / max(1.0, dot(step, step, size) ** 0.5)
+        for _ in range(MAX_BACKTRACKS):
             for i in range(size):
-                trial[i] = x[i] + length * d1[i]
+                trial[i] = x[i] + length * step[i]
             normalise(trial, n)
-            t1, t2, gain = evaluate(relay, rules, trial, h1, h2, price)
-            P[0] += 1
-            rise = soft * min(t1, t2) + (1 - soft) * (zeta * t1 + (1 - zeta) * t2) - value
-            if rise >= 1e-4 * length * slope:
+            new_rates, gain = evaluate(relay, trial, new_sr, new_rd, prices)
+            rise = _merit(lane(new_rates, 0), lane(new_rates, 2), zeta, give) - value
+            if rise >= ARMIJO * length * slope:
                 break
             length *= max(0.1, min(0.5, 0.5 * length * slope / (length * slope - rise)))
         else:
-            if stored == 0:
+            if not curvature:
                 break
-            stored = 0
-            f1, f2, gain = evaluate(relay, rules, x, g1, g2, price)
+            curvature = 0.0  # try once more with the metric alone
             continue
+
         for i in range(size):
-            d1[i] = trial[i] - x[i]
-            d2[i] = zeta * (g1[i] - h1[i]) + (1 - zeta) * (g2[i] - h2[i])
-        curvature = dot(d1, d2, size)
-        if curvature > P[17] * length * length * slope:
-            copy(d1, row(steps, stored % MEMORY), size)
-            copy(d2, row(changes, stored % MEMORY), size)
-            rhos[stored % MEMORY] = complex_lanes(1.0 / curvature, 0.0)
-            stored += 1
-        elif P[18] > 0:
-            stored = 0
-            gamma = P[18]
-        x, trial, g1, h1, g2, h2, f1, f2 = trial, x, h1, g1, h2, g2, t1, t2
-        if not balance or min(f1, f2) > min(b1, b2):
-            b1, b2 = f1, f2
-            copy(x, best, size)
-    return b1, b2
+            step[i] = trial[i] - x[i]
+            change[i] = zeta * (g_sr[i] - new_sr[i]) + (1 - zeta) * (g_rd[i] - new_rd[i])
+        curvature = dot(step, change, size)
+        if not curvature > 1e-6 * length**2 * slope:  # the slope grows steeper, so stride out
+            curvature, scale = 0.0, 3 * scale
+        x, trial, g_sr, new_sr, g_rd, new_rd, rates = trial, x, new_sr, g_sr, new_rd, g_rd, new_rates
+        if not balance or min(lane(rates, 0), lane(rates, 2)) > min(best_sr, best_rd):
+            best_sr, best_rd = lane(rates, 0), lane(rates, 2)
+            for i in range(size):
+                best[i] = x[i]
+    return best_sr, best_rd
+
+
+@compiled
+def _merit(rate_sr: float, rate_rd: float, zeta: float, give: float) -> float:
+    """The minimum with its edge rounded off about ζ: an augmented Lagrangian.
+
+    The minimum itself would reject good steps along the curved ridge where the hops are equally fast.
+    """
+    weight = min(max(zeta + give * (rate_rd - rate_sr), 0.0), 1.0)
+    return weight * rate_sr + (1 - weight) * rate_rd + (weight - zeta) ** 2 / (2 * give)

@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from testbed.model import MAX_ANTENNAS
 from testbed.optimize.kernel.lanes import (
@@ -22,13 +22,15 @@ from testbed.optimize.kernel.lanes import (
     inner,
     lanes,
     sqrt,
+    total,
+    zero,
 )
 
 Block: TypeAlias = Any
 
 
 class BlockType(types.Type):
-    """A pointer to complex lanes. ``block[i, j]`` and ``block[j]``, which is in the first row, are entries."""
+    """A pointer to complex lanes. A matrix's entries are ``block[i, j]``, and a vector's ``block[j]``."""
 
     def __init__(self, columns: int) -> None:
         super().__init__(f"Block{columns}")
@@ -57,12 +59,11 @@ def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     block, index = signature.args[:2]
     if not isinstance(index, types.BaseTuple):
         return builder.gep(values[0], [context.cast(builder, values[1], index, types.intp)], inbounds=True)
-    i, j = cgutils.unpack_tuple(builder, context.cast(builder, values[1], index, types.UniTuple(types.intp, 2)))
+    i, j = cgutils.unpack_tuple(
+        builder, context.cast(builder, values[1], index, types.UniTuple(types.intp, 2))
+    )
     start = builder.gep(values[0], [builder.mul(i, i.type(block.columns))], inbounds=True)
     return builder.gep(start, [j], inbounds=True)
-
-
-from numba.extending import lower_builtin, type_callable
 
 
 @type_callable(operator.getitem)
@@ -72,7 +73,9 @@ def _type_entry(_context: Any) -> Any:
 
 @type_callable(operator.setitem)
 def _type_assignment(_context: Any) -> Any:
-    return lambda block, index, value: types.none if isinstance(block, BlockType) and value == COMPLEX else None
+    return lambda block, index, value: (
+        types.none if isinstance(block, BlockType) and value == COMPLEX else None
+    )
 
 
 @lower_builtin(operator.getitem, BlockType, types.Any)
@@ -86,23 +89,17 @@ def _store(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     return context.get_dummy_value()
 
 
-@intrinsic
-def row(_typing: Any, block: Any, index: Any) -> Any:
-    """The block that begins at a row of another."""
-
-    def lower(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
-        return builder.gep(values[0], [builder.mul(values[1], values[1].type(block.columns))], inbounds=True)
-
-    return block(block, types.intp), lower
-
-
 matrix = block_maker(MAX_ANTENNAS, MAX_ANTENNAS)
+vector = block_maker(1, MAX_ANTENNAS**2 + 1)
 
 
 @compiled
-def zero() -> Lanes:
-    """Complex zeros."""
-    return complex_lanes(0.0, 0.0)
+def dot(a: Block, b: Block, size: int) -> float:
+    """The real inner product of two vectors, over all lanes."""
+    result = zero().real
+    for i in range(size):
+        result += inner(a[i], b[i])
+    return total(result)
 
 
 @compiled

@@ -12,7 +12,14 @@ from typing import Any, TypeAlias
 from llvmlite import ir
 from numba import njit, types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, make_attribute_wrapper, models, register_model, type_callable
+from numba.extending import (
+    intrinsic,
+    lower_builtin,
+    make_attribute_wrapper,
+    models,
+    register_model,
+    type_callable,
+)
 
 Lanes: TypeAlias = Any  # real or complex; these exist only in compiled code
 
@@ -98,6 +105,10 @@ for _name, _emit in (("add", _add), ("sub", _subtract), ("mul", _multiply), ("tr
                 lower_builtin(_operator, _a, _b)(_lowering(_emit))
 
 
+type_callable(operator.neg)(lambda _context: lambda value: _arithmetic_type(value, value))
+lower_builtin(operator.neg, RealType)(_lowering(lambda builder, a: _subtract(builder, [], a)))
+
+
 @intrinsic
 def lanes(_typing: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
     """Real lanes from four numbers."""
@@ -108,6 +119,12 @@ def lanes(_typing: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
 def lane(_typing: Any, value: Any, index: Any) -> Any:
     """One of the four real numbers."""
     return types.float64(REAL, types.intp), lambda _c, builder, _s, values: builder.extract_element(*values)
+
+
+@intrinsic
+def zero(_typing: Any) -> Any:
+    """Complex lanes of zeros."""
+    return COMPLEX(), _lowering(lambda _builder: [_VECTOR(None)] * 2)
 
 
 @intrinsic
@@ -143,7 +160,9 @@ def at_least(_typing: Any, value: Any, floor: Any) -> Any:
 def _elementwise(name: str) -> Any:
     def emit(builder: Any, a: list[Any]) -> list[Any]:
         signature = ir.FunctionType(_VECTOR, [_VECTOR])
-        return [builder.call(cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.v4f64"), a)]
+        return [
+            builder.call(cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.v4f64"), a)
+        ]
 
     return intrinsic(lambda _typing, value: (REAL(REAL), _lowering(emit)))
 
@@ -168,5 +187,5 @@ def both_periods(value: Lanes) -> Lanes:
 
 @compiled
 def total(value: Lanes) -> float:
-    """The sum of all lanes."""
+    """The sum of the four lanes."""
     return lane(both_periods(value + other_hop(value)), 0)
