@@ -104,7 +104,9 @@ def _calibrated(path: Path, given: dict[str, float]) -> tuple[dict[str, float], 
     from testbed.files.calibration_file import read_calibration
 
     calibration = read_calibration(path)
-    values, notes, warnings = {}, [], []
+    values: dict[str, float] = {}
+    notes: list[str] = []
+    warnings: list[str] = []
     for radio, kind in (("source", "kappa"), ("relay", "kappa"), ("relay", "beta"), ("destination", "beta")):
         if kind in given:
             notes.append(f"the option for {kind} overrides the calibration")

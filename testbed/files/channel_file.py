@@ -124,7 +124,7 @@ def _parameter(path: Path, variables: Mapping[str, Variable], given: Mapping[str
 
 def _scalar(path: Path, name: str, variable: Variable) -> float:
     """A number, however many axes of length 1 it has, and also if it is repeated for every case."""
-    values = np.unique(variable.load()) if 0 < np.prod(variable.shape) <= 10**6 else ()
+    values = np.unique(variable.load()) if 0 < np.prod(variable.shape) <= 10**6 else np.empty(0)
     if len(values) != 1 or np.imag(values[0]):
         raise InputError(
             f"{path}: {name} ({variable}) must be one real number for all cases: "

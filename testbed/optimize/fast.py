@@ -1,16 +1,15 @@
 """The default solver: which climbs each scheme makes. docs/solver.md explains the method."""
 
-from collections.abc import Sequence
-
 import numpy as np
 from numpy.typing import NDArray
 
 from testbed.arrays import Complex, Index
 from testbed.model import Design, Problem
 from testbed.optimize import starts
+from testbed.optimize.points import UNUSED_AMPLITUDE, mean_power
 from testbed.optimize.schemes import naive_full_duplex
 from testbed.optimize.search import Search
-from testbed.optimize.starts import Start, mean_power
+from testbed.optimize.starts import Start
 
 LOUD = 4.0  # interference this far above the noise makes for several local optima
 DEAFENING = 100.0  # self-interference this far above the signals, in every direction, leaves only half duplex
@@ -36,7 +35,7 @@ def solve_fast(problem: Problem, scheme: str, tau_range: tuple[float, float]) ->
 
 def _half_duplex(problem: Problem, tau_range: tuple[float, float]) -> Search:
     search = Search(problem, tau_range)
-    search.explore([starts.HALF_DUPLEX], search.everywhere)
+    search.explore((starts.HALF_DUPLEX,), search.everywhere)
     # Where τ cannot balance the hops, the faster one should still be as fast as it can be.
     search.maximise_sum(np.flatnonzero(_unbalanced(search)))
     return search
@@ -46,7 +45,7 @@ def _beyond(half: Search, problem: Problem, where: Index, *, cancel: bool) -> Se
     """A search that begins with half duplex in hand, with either node first."""
     search = Search(problem, half.tau_range, cancel=cancel)
     search.offer(half.points, half.rates)
-    search.explore(_both_ways([starts.HALF_DUPLEX], half.tau_range)[1:], where)
+    search.explore(_both_ways((starts.HALF_DUPLEX,), half.tau_range)[1:], where)
     return search
 
 
@@ -60,7 +59,7 @@ def _one_period(problem: Problem, half: Search, thorough: Index, rival: Search |
     """Periods that are equally long and start equal stay equal. The first start is naive full duplex."""
     search = Search(problem, (0.5, 0.5), margin=1e-4)
     naive = half.points[:, None, [0, 0, 3, 3]]
-    naive[..., -1] = complex(starts.UNUSED_AMPLITUDE, 1)
+    naive[..., -1] = complex(UNUSED_AMPLITUDE, 1)
     rivals = np.zeros(len(naive)) if rival is None else 0.99 * rival.rate
     rivals[thorough] = 0.0
     search.climb(naive, search.everywhere, rivals)
@@ -85,7 +84,8 @@ def _two_periods(problem: Problem, half: Search) -> Search:
     kept = Search(problem, half.tau_range, cancel=False).score(search.points)[1].min(axis=-1)
     close = kept > np.where(contested, KEPT_IF_CONTESTED, KEPT_OTHERWISE) * search.rate
     where = np.flatnonzero(intricate | (close & (search.rate > half.rate)))
-    search.climb(_uncancelled(problem, half, where).points[where, None], where)
+    if len(where):
+        search.climb(_uncancelled(problem, half, where).points[where, None], where)
     return search
 
 
@@ -99,9 +99,9 @@ def _within_range(points: Complex, tau_range: tuple[float, float]) -> Complex:
     return points
 
 
-def _both_ways(table: Sequence[Start], tau_range: tuple[float, float]) -> Sequence[Start]:
+def _both_ways(table: tuple[Start, ...], tau_range: tuple[float, float]) -> tuple[Start, ...]:
     """The order of the periods matters only if the range of τ is lopsided."""
-    return table if abs(sum(tau_range) - 1) < 1e-9 else [*table, *(start.mirrored() for start in table)]
+    return table if abs(sum(tau_range) - 1) < 1e-9 else (*table, *map(Start.mirrored, table))
 
 
 def _unbalanced(half: Search) -> NDArray[np.bool_]:

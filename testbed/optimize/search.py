@@ -1,13 +1,12 @@
 """The best point found so far for each case of a batch, and the climbs that improve on it."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from testbed.arrays import Complex, Index, Real, adjoint
 from testbed.model import Design, Problem
 from testbed.optimize.kernel.entry import climber
-from testbed.optimize.starts import Start, Transmitter, back_off, starting_points
+from testbed.optimize.points import Transmitter, back_off, starting_points
+from testbed.optimize.starts import Start
 
 MAX_STEPS = 300
 _KERNEL_LINKS = ("sr", "rd", "rr", "sd")
@@ -47,7 +46,7 @@ class Search:
         low, high = self.tau_range
         return np.clip(low + (high - low) * self.points[:, 0, -1].imag ** 2, low, high)
 
-    def explore(self, starts: Sequence[Start], where: Index, *, backed_off: bool = False) -> Real:
+    def explore(self, starts: tuple[Start, ...], where: Index, *, backed_off: bool = False) -> Real:
         """Climb from ``starts`` in the cases ``where``; return the rates reached, ``(where, starts)``."""
         if not (len(where) and starts):
             return np.empty((0, 1))
@@ -61,9 +60,10 @@ class Search:
         """The same from the kernel's points. A climb ends early if it cannot beat the best, or ``rivals``."""
         rivals = self.rate if rivals is None else np.maximum(self.rate, rivals)
         points, rates = self._run(points, where, rivals=rivals[where])
-        for start in range(points.shape[1]):
-            self._keep(points[:, start], rates[:, start], where, self._margin)
-        return rates.min(axis=-1)
+        reached = rates.min(axis=-1)
+        winners = np.arange(len(where)), reached.argmax(axis=-1)
+        self._keep(points[winners], rates[winners], where, self._margin)
+        return reached
 
     def offer(self, points: Complex, rates: Real) -> None:
         """Take another search's points where they are better."""
@@ -71,6 +71,8 @@ class Search:
 
     def maximise_sum(self, where: Index) -> None:
         """Climb on the sum of the hop rates, at the present τ."""
+        if not len(where):
+            return
         points, rates = self._run(self.points[where, None], where, taus=self.tau[where, None], balance=False)
         points[:, 0, :, -1].imag = self.points[where, :, -1].imag
         self.points[where], self.rates[where] = points[:, 0], rates[:, 0]

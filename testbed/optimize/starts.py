@@ -4,13 +4,7 @@ Local optima differ in who sends in which period, and on how many beams or anten
 adding, again and again, the start that recovered most rate on thousands of draws of many sizes and gains.
 """
 
-from collections.abc import Sequence
-from functools import cached_property
 from typing import NamedTuple
-
-import numpy as np
-
-from testbed.arrays import Complex, Real, adjoint
 
 # What a node sends in a period: its best "one", the "second" or "third" best alone, "half", "most" or "all"
 # of its beams or antennas. "quiet" is all antennas, turned down until the other hop barely notices.
@@ -18,7 +12,6 @@ ALL, OFF, QUIET = "all antennas", "off", "quiet"
 BEAM, HALF_BEAMS, MOST_BEAMS = "one beams", "half beams", "most beams"
 ANTENNA, HALF_ANTENNAS, MOST_ANTENNAS = "one antennas", "half antennas", "most antennas"
 SECOND_ANTENNA, THIRD_ANTENNA = "second antennas", "third antennas"
-UNUSED_AMPLITUDE = 0.1
 
 
 class Start(NamedTuple):
@@ -84,87 +77,3 @@ UNCANCELLED = (
     Start((ALL, BEAM), (BEAM, HALF_BEAMS)),
     Start((ALL, ALL), (OFF, SECOND_ANTENNA), 0.3),
 )
-
-
-class Transmitter:
-    """A node's beams and antennas in each case, from the best to the worst."""
-
-    def __init__(self, wanted: Complex, unwanted: Complex, leak: float) -> None:
-        """``leak`` is the share of what crosses ``unwanted`` that the other hop's receiver is left with."""
-        self.wanted, self.unwanted, self.leak = wanted, unwanted, leak
-        self.size = wanted.shape[-1]
-
-    @cached_property
-    def beams(self) -> Complex:
-        """Unit columns that maximise the wanted power over the noise plus the unwanted power."""
-        _, strengths, rows = np.linalg.svd(self.unwanted)
-        whiten = adjoint(rows)
-        whiten[..., : strengths.shape[-1]] /= np.sqrt(1 + strengths * strengths)[:, None]
-        beams = whiten @ adjoint(np.linalg.svd(self.wanted @ whiten)[2])
-        return beams / np.sqrt(powers(beams).sum(axis=-2, keepdims=True))
-
-    @cached_property
-    def antennas(self) -> Real:
-        """Columns of the identity, ranked by the same ratio."""
-        ratio = powers(self.wanted).sum(axis=-2) / (1 + powers(self.unwanted).sum(axis=-2))
-        return np.eye(self.size)[np.argsort(-ratio, kind="stable")].swapaxes(-1, -2)
-
-    def plain(self, pattern: str) -> tuple[str, range]:
-        """A pattern's basis and the ranks that it uses. With few antennas, patterns coincide."""
-        if pattern in (OFF, QUIET):
-            return pattern, range(0)
-        amount, basis = pattern.split()
-        counts = {"one": 1, "second": 2, "third": 3, "half": (self.size + 1) // 2, "most": self.size - 1}
-        count = self.size if amount == "all" else min(max(counts[amount], 1), self.size)
-        used = range(count - 1 if amount in ("second", "third") else 0, count)
-        return ALL if len(used) == self.size else basis, used
-
-    def factor(self, pattern: str, faint: float) -> Complex | Real:
-        """F for a pattern, of unit power unless it is off or quiet."""
-        basis, used = self.plain(pattern)
-        even = np.eye(self.size) / np.sqrt(self.size)
-        if basis == QUIET:
-            return even * 0.5 / np.sqrt(1 + self.leak * mean_power(self.unwanted))[:, None, None]
-        if basis in (ALL, OFF):
-            return even if basis == ALL else even * 10 * faint
-        amplitudes = [1.0 if rank in used else faint for rank in range(self.size)]
-        return (self.beams if basis == "beams" else self.antennas) * (amplitudes / np.sqrt(len(used)))
-
-
-def starting_points(starts: Sequence[Start], source: Transmitter, relay: Transmitter) -> Complex:
-    """The distinct starts as the kernel's points, ``(cases, starts, lane, entry)``."""
-    distinct: dict[object, Start] = {}
-    for start in starts:
-        patterns = (*map(source.plain, start.source), *map(relay.plain, start.relay))
-        distinct.setdefault((patterns, start.faint), start)
-    cases, n = len(source.wanted), max(source.size, relay.size)
-    factors = np.zeros((cases, len(distinct), 4, n, n), complex)
-    last = np.empty((cases, len(distinct), 4, 1), complex)
-    for index, start in enumerate(distinct.values()):
-        roots = np.sqrt([start.share, 1 - start.share])
-        for first_lane, node, sends in ((0, source, start.source), (2, relay, start.relay)):
-            for period, root in enumerate(roots):
-                lane, size = first_lane + period, node.size
-                factors[:, index, lane, :size, :size] = root * node.factor(sends[period], start.faint)
-                unused = 0.0 if start == HALF_DUPLEX else UNUSED_AMPLITUDE  # alone on the air, use it all
-                last[:, index, lane] = complex(unused, root)
-    return np.concatenate([factors.reshape(cases, len(distinct), 4, n * n), last], axis=-1)
-
-
-def back_off(points: Complex, source: Transmitter, relay: Transmitter) -> Complex:
-    """Turn the relay down to where the hops' SINRs would be equal if both nodes sent all the time."""
-    first, second = 1 + mean_power(source.wanted), 1 + mean_power(relay.wanted)
-    power = np.sqrt(first / np.maximum(first, second * relay.leak * mean_power(relay.unwanted)))
-    points[:, :, 2:, :-1] *= np.sqrt(power)[:, None, None, None]
-    points[:, :, 2:, -1].real = np.sqrt((1 + UNUSED_AMPLITUDE**2 - power) / 2)[:, None, None]
-    return points
-
-
-def powers(h: Complex) -> Real:
-    """The squared magnitudes."""
-    return h.real * h.real + h.imag * h.imag
-
-
-def mean_power(h: Complex) -> Real:
-    """The mean squared magnitude of each matrix."""
-    return powers(h).mean(axis=(-2, -1))
