@@ -4,6 +4,7 @@
 
 It runs `testbed run --repeat` on three node processes, each on an emulated 1x1 Pluto, with short frames.
 The client's process also holds the emulators. Exits with 1 if anything has grown since the first quarter.
+It needs Linux.
 """
 
 import argparse
@@ -35,15 +36,16 @@ MEASURES = {"Memory (MB)": 2.0, "Sockets": 0, "Open files": 0, "Threads": 0}  # 
 
 
 def usage(process):
-    sockets = len(process.net_connections("all"))
-    return process.memory_info().rss / 2**20, sockets, process.num_fds(), process.num_threads()
+    files = [str(path.readlink()) for path in Path(f"/proc/{process.pid}/fd").iterdir()]
+    sockets = sum(file.startswith("socket:") for file in files)
+    return process.memory_info().rss / 2**20, sockets, len(files), process.num_threads()
 
 
 def watch(client, out, rounds):
     """Rows of (rounds finished, each process's usage), the client first."""
     samples = []
     while client.poll() is None:
-        time.sleep(0.2)
+        time.sleep(0.3)
         with suppress(psutil.Error, OSError):
             used = [usage(process) for process in (client, *sorted(client.children(), key=lambda p: p.pid))]
             finished = sum(not path.parent.name.startswith(".") for path in out.glob("*/config.toml"))

@@ -29,7 +29,8 @@ class RemoteRadio:
 
     ``name`` may be left out if the node has one radio. ``node_key`` and ``secret_key`` are key files.
     A broken connection is mended unnoticed. If the node silenced the radio meanwhile, or was restarted,
-    one call raises ``RadioError`` to say so; later ones find the radio silent, with its last settings.
+    one call raises ``RadioError`` to say so (``stop`` and ``close`` only if a frame was cut short);
+    later ones find the radio silent, with its last settings.
     """
 
     def __init__(
@@ -95,10 +96,6 @@ class RemoteRadio:
             self._closed = True
             try:
                 self._silence("close")
-            except NoAnswerError as error:
-                if self._on_air:
-                    error.add_note(f"{self._name} may still be transmitting, unless its node is running")
-                    raise
             finally:
                 self._disconnect()
 
@@ -111,7 +108,7 @@ class RemoteRadio:
         except RadioError as failure:
             if error is None:
                 raise
-            error.add_note(f"{self._name} could not be closed, and may still be transmitting: {failure}")
+            error.add_note(f"closing {self._name}: {failure}")
 
     def _only_radio(self) -> str:
         names = self._node.list_radios(self._timeout_s)
@@ -149,13 +146,19 @@ class RemoteRadio:
         return self._given(reply.settings)
 
     def _silence(self, op: str) -> None:
+        on_air, timeout_s = self._on_air, self._timeout_s if self._heartbeat else _LAST_TRY_S
         try:
             if self._lease:
-                self._ask(
-                    {"op": op}, self._timeout_s if self._heartbeat else min(self._timeout_s, _LAST_TRY_S)
-                )
+                self._ask({"op": op}, min(timeout_s, self._timeout_s))
         except LeaseLostError as lost:
+            if on_air:  # its frame ended early, so what other radios have just captured cannot be trusted
+                raise
             self._unreported = lost
+        except NoAnswerError as error:
+            if on_air:
+                error.args = (f"{error}. {self._name} may still be transmitting, unless its node is running",)
+            if on_air or op == "stop":
+                raise
         self._on_air = False
 
     def _call(
@@ -171,7 +174,7 @@ class RemoteRadio:
         try:
             return self._node.ask({**header, "lease": self._lease}, *request, **options)
         except LeaseLostError:
-            self._lease = None
+            self._lease, self._on_air = None, False
             self._disconnect()
             raise
         except NoAnswerError:

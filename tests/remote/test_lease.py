@@ -91,7 +91,10 @@ def test_a_client_that_gives_up_on_a_call_lets_the_node_silence_the_radio(bench,
         radio.capture(8)
     assert wait_until(lambda: not bench.radio.on_air) < 3
     freed.set()
+    wait_until(lambda: is_free(bench))
     radio._timeout_s = 10
+    with pytest.raises(RadioError, match="silenced relay and took it back"):
+        radio.close()
 
 
 def test_a_slow_call_keeps_its_lease_and_is_not_repeated(bench, connect):
@@ -103,16 +106,20 @@ def test_a_slow_call_keeps_its_lease_and_is_not_repeated(bench, connect):
 
 
 @pytest.mark.usefixtures("short_lease")
-def test_a_client_is_told_once_that_its_radio_was_silenced(bench, connect, stack):
+@pytest.mark.parametrize("on_air", [True, False])
+def test_a_client_is_told_once_that_its_radio_was_taken(bench, connect, stack, on_air):
     cable = stack.enter_context(closing(Cable(bench.address)))
     radio = connect(cable.address)
-    radio.transmit(TONE)
+    if on_air:
+        radio.transmit(TONE)
     cable.plugged = False
     wait_until(lambda: is_free(bench))
     cable.plugged = True
-    radio.stop()  # safe at any time, so the news waits for the next call
+    if not on_air:
+        radio.stop()  # no frame was cut short, so the news can wait
     with pytest.raises(RadioError, match="silenced relay and took it back, because no heartbeat"):
-        radio.capture(8)
+        radio.stop() if on_air else radio.capture(8)
+    radio.stop()
     assert radio.capture(8).settings == SETTINGS
     assert not bench.radio.on_air
 
@@ -153,6 +160,8 @@ def test_a_radio_that_will_not_stop_is_tried_again_and_given_to_nobody(bench, co
     bench.radio.before.clear()
     wait_until(lambda: is_free(bench))
     assert not bench.radio.on_air
+    with pytest.raises(RadioError, match="because it would not stop"):
+        radio.close()
 
 
 def test_of_clients_that_race_for_a_radio_one_gets_it(bench, stack):

@@ -55,8 +55,7 @@ def test_nodes_end_with_a_parent_that_is_killed(configs):
         import sys
         from testbed.experiment.bench import open_bench
         from testbed.files.config import load_config
-        with open_bench(load_config(sys.argv[1])) as stations:
-            stations["relay"].transmit(stations["relay"].capture(64).samples * 0)
+        with open_bench(load_config(sys.argv[1])):
             input("ready\\n")
     """
     with psutil.Popen(
@@ -82,6 +81,15 @@ def test_the_shipped_pair_gives_the_figures_of_the_same_bench_without_a_node(cli
         assert far[key] == pytest.approx(near[key], rel=1e-6)
     node.close()
     assert cli("analyze", "remote", "--json").json["rate_measured"] == pytest.approx(far["rate_measured"])
+
+
+def test_calibrate_finds_the_planted_values_through_a_node(cli, spawn, tmp_path):
+    radio = '[radios.relay]\nbackend = "sim"\ntx_antennas = 2\nrx_antennas = 2\n'
+    node = spawn(f"{radio}{ANY_PORT}[simulation]\nkappa_db = -42\nbeta_db = -45\nlinks.rr.snr_db = 70")
+    steps = "calibrate = { frame_samples = 8192, drive_steps = 4 }\n"
+    (tmp_path / "remote.toml").write_text(steps + remote(node.address, ["relay"]))
+    found = cli("calibrate", "remote.toml", "--json").json["radios"]["relay"]
+    assert (found["kappa_db"], found["beta_db"]) == pytest.approx((-42, -45), abs=0.5)
 
 
 def test_200_rounds_of_radio_calls_leave_no_growth_in_the_client_or_the_node(spawn):
