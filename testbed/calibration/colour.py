@@ -13,7 +13,7 @@ from testbed.calibration.observation import Mask, Observation, Sounding, widened
 _GROUPS = 6
 _FLAT_DB = 1.0
 _STEP_DB = 0.7
-_OUTSIDE_DB = 10.0  # how far a channel's gain outside the band may lie from its gain inside
+_OUTSIDE_DB = 10.0
 _FEWEST_BINS = 4
 
 
@@ -38,7 +38,7 @@ def unevenness(seen: Observation) -> str | None:
         inner, outer = _edges(sounding)
         near, far = seen.density(outer), seen.density(sounding.outside)
         at_edge = scales[best] * mixes[best][inner].mean()
-        if _steps(sounding, near, at_edge) or far.differs_from(values.mean(), _OUTSIDE_DB):
+        if _steps(sounding, near, at_edge) or far.differs_from(values.mean(), _leeway_db(seen)):
             change_db = to_db(max(far.value / values.mean(), 1e-3))
             return f"its density changes by {change_db:+.1f} dB outside the signal's band"
     return None
@@ -66,7 +66,7 @@ def over_whole_band(seen: Observation, kappa: Measured, beta: Measured) -> tuple
     gain, edge_gain = (float(sounding.gain[bins].mean()) for bins in (sounding.inside, inner))
     near = (seen.density(outer) - beta_near) * (1 / edge_gain) - kappa + Measured(kappa.value)
     beyond = (seen.density(~sounding.inside) - beta_beyond) * (1 / gain)
-    if _steps(sounding, near, kappa.value) or beyond.differs_from(kappa.value, _OUTSIDE_DB):
+    if _steps(sounding, near, kappa.value) or beyond.differs_from(kappa.value, _leeway_db(seen)):
         kappa = kappa * share + beyond * ((1 - share) * (beyond.value > 0))
     return kappa, beta * share + beta_beyond * (1 - share)
 
@@ -78,6 +78,14 @@ def _steps(sounding: Sounding, near: Measured, expected: float) -> bool:
     both = sounding.inside & np.roll(sounding.inside, distance)
     ripple_db = np.abs(gain_db - np.roll(gain_db, distance))[both].max(initial=0.0)
     return near.differs_from(expected, _STEP_DB + 1.5 * ripple_db)
+
+
+def _leeway_db(seen: Observation) -> float:
+    """How far the channel's gain outside the band may lie from its gain inside, judging by its curve."""
+    if seen.curved:
+        return _STEP_DB
+    gain = seen.sounding.gain[seen.sounding.inside] + 1e-9
+    return min(_OUTSIDE_DB, _FLAT_DB + to_db(gain.max() / gain.min()) / seen.sounding.inside.mean() ** 2)
 
 
 def _quietest_direction(seen: Observation, bins: Mask) -> Measured:

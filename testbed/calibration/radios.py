@@ -129,6 +129,8 @@ def _why_not_separable(link: LinkData, live: bool) -> str:
         return remedy + others if live and n == 1 else remedy
     if not sounding.inside.any():
         return f"{what}: send an independent signal on each antenna, all in one band"
+    if not link.first.total.detected:
+        return f"{what}: use a stronger signal"
     return f"{what}: its receive channels hear too little in common, so let one transmitter reach two of them"
 
 

@@ -15,6 +15,7 @@ from testbed.calibration.spectra import bins_for, spectra_of
 from testbed.calibration.study import Origin, Study, extended, study
 from testbed.dsp.acquisition import MIN_PERIOD, readings_of, sight
 from testbed.dsp.alignment import Sent
+from testbed.dsp.cancellers import fit, repeating_share
 from testbed.dsp.locking import MIN_SAMPLES, Lock, follow, lock
 from testbed.errors import InputError, NoPilotError
 from testbed.model import MAX_ANTENNAS
@@ -42,7 +43,7 @@ def calibrate_samples(
         notes.append(f"tx channel {', '.join(str(number + 1) for number in idle)} is silent and was left out")
         tx = np.delete(tx, idle, axis=0)
     sent, first = _find(tx, rx)
-    origin = Origin(RECORDING, RECORDING, "rx", bins_for(first.pair.distinct))
+    origin = _origin(first, rx.shape[1])
     floor = None if noise is None else noise_spectra(noise, origin.bins, "noise")
     found = study(first, floor, origin)
     if found.cancellation_db("linear") < _LEAST_CANCELLATION_DB:
@@ -66,8 +67,8 @@ def calibrate_samples(
             progress(f"{found.linear.sounding.count:,} of {len(overlap):,} samples")
     radio = describe_radios([LinkData([found])], {RECORDING: setup}, live=False)[RECORDING]
     used = found.linear.sounding.count
-    if used + 2 * first.pair.reach < 0.9 * len(overlap):
-        warnings.append(
+    if used + 2 * first.pair.reach < 0.98 * len(overlap):
+        (warnings if used < 0.8 * len(overlap) else notes).append(
             f"only {used:,} of the {len(overlap):,} samples that tx and rx share were used: in the rest "
             "the signal is unsettled, slips or stops"
         )
@@ -140,6 +141,18 @@ def _find(tx: Complex, rx: Complex) -> tuple[Sent, Lock]:
             f"tx and rx share too few samples: record at least {2 * MIN_SAMPLES:,} of the signal"
         )
     raise _unrelated(tx, rx)
+
+
+def _origin(first: Lock, heard_length: int) -> Origin:
+    """Repeats of a frame count as new samples unless what repeats with them would widen the intervals."""
+    pair = first.pair
+    repeats = pair.distinct < pair.count
+    if repeats:
+        share = repeating_share(pair, fit(pair, first.linear).residual)
+        repeats = share**2 / pair.distinct > 0.1 / heard_length
+    return Origin(
+        RECORDING, RECORDING, "rx", bins_for(pair.distinct if repeats else pair.count), repeats=repeats
+    )
 
 
 def _unrelated(tx: Complex, rx: Complex) -> NoPilotError:

@@ -51,10 +51,13 @@ def separate(observations: Sequence[Observation], *, white: bool = True) -> dict
     if unequal - apart:
         fit.reweigh(apart | unequal)
     solver = fit.solver(apart | unequal)
-    return {
-        term: Separated(solver.solve(fit.mean_of(places)), by_channel[term], term in unequal)
-        for term, places in fit.places.items()
-    }
+    # The split must not rest on the receive channels being alike, though their likeness may sharpen it.
+    unaided = fit.solver([term for term in fit.places if term[0] == "beta"])
+    found = {}
+    for term, places in fit.places.items():
+        mean = solver.solve(fit.mean_of(places)) if unaided.solve(fit.mean_of(places)) else None
+        found[term] = Separated(mean, by_channel[term], term in unequal)
+    return found
 
 
 def terms_of(seen: Observation) -> tuple[Term, Term]:

@@ -68,7 +68,8 @@ def spectra_of(
     sums /= len(numbers)
     shares, mean = np.bincount(numbers, minlength=BLOCKS) / len(numbers), sums.sum(axis=0)
     deviations = (sums - shares[:, None, None, None] * mean) / np.sqrt(1 - np.sum(shares**2) + 1e-12)
-    return Spectra(mean, deviations, record)
+    # Overlapping segments share a sixth of their scatter, which is lost where two blocks meet.
+    return Spectra(mean, deviations / np.sqrt(1 - min(blocks / len(numbers), 1) / 4), record)
 
 
 def pooled(parts: Sequence[Spectra], shares: Sequence[float]) -> Spectra:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import fft
 
-from testbed.arrays import Complex, Real, mean_power
+from testbed.arrays import Complex, Real, from_db, mean_power
 from testbed.calibration.intervals import decibels
 from testbed.calibration.observation import (
     Observation,
@@ -24,6 +24,7 @@ from testbed.dsp.cancellers import Cancelled, Structure, cross_validate
 from testbed.dsp.locking import Lock
 from testbed.dsp.timing import without_dc
 
+CURVED_DB = 0.5  # a non-linear canceller that gains this much has found real structure
 _ENVELOPE_EDGES_DB = np.arange(-20, 13, 2.0)
 _STEADY_PARTS = 16
 
@@ -37,6 +38,7 @@ class Origin:
     record: str
     bins: int
     steered: bool = False
+    repeats: bool = False  # whether the residual repeats with the frame
 
 
 @dataclass(frozen=True)
@@ -96,7 +98,8 @@ def study(
     noise = noise.shifted(-pair.alignment.offset) if noise else None
 
     def conclude(cancelled: Cancelled, held_out: float) -> Outcome:
-        residual = spectra_of(cancelled.residual, origin.bins, origin.record, pair.places, pair.distinct)
+        blocks = (pair.places, pair.distinct) if origin.repeats else ()
+        residual = spectra_of(cancelled.residual, origin.bins, origin.record, *blocks)
         mend_edge = bool(lock.linear.slope_lags) and origin.bins >= 256
         removed = mean_power(without_dc(cancelled.removed)) + 1e-200
         return Outcome(
@@ -110,6 +113,10 @@ def study(
         if structure not in done:
             done[structure] = conclude(*cross_validate(pair, structure))
         outcomes[name] = done[structure]
+    deepest = min(outcome.held_out for outcome in outcomes.values())
+    for name, outcome in outcomes.items():
+        if outcome.held_out > from_db(CURVED_DB) * deepest:
+            outcomes[name] = replace(outcome, observation=replace(outcome.observation, curved=True))
     power = np.abs(linear.residual) ** 2
     return Study(
         outcomes=outcomes,

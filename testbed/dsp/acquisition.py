@@ -37,6 +37,8 @@ def readings_of(sent: Complex, heard: Complex) -> list[Sent]:
     readings = [Sent(sent, repeats=False)]
     if (lag := _repetition(heard, max(MIN_PERIOD, min(length // 2, own or length)), exact=False)) is None:
         return readings
+    if lag > 1.01 * length and heard.shape[1] - lag < length / 2:  # only the silence after a burst is alike
+        return readings
     # A clock's drift moves the lag off the period, so the nearest whole number may not be it.
     near = [
         period for period in (length, length - 1, own or length) if abs(period - lag) <= 1 + MAX_DRIFT * lag

@@ -9,8 +9,19 @@ from scipy.linalg import solve_triangular
 
 from testbed.arrays import Complex, Index, adjoint
 from testbed.dsp.alignment import Pair
-from testbed.dsp.cancellers import IMAGE, LOOP_TERMS, TERMS, Structure, fit, fold_moments
-from testbed.dsp.regression import Taps, error_energy, factor, moments, solve
+from testbed.dsp.cancellers import (
+    IMAGE,
+    LOOP_TERMS,
+    TERMS,
+    Structure,
+    apply,
+    fit,
+    fold_moments,
+    leave_out,
+    repeating_share,
+    ridge_for,
+)
+from testbed.dsp.regression import Taps, factor, moments, solve
 
 _FIRST_REACH = 12
 _SLOPE_ORDER = (0, 1, -1, 2, -2, 3)
@@ -86,6 +97,9 @@ def _best_within(pair: Pair, lags: range) -> Structure:
     columns = Structure(lags, slope_lags).columns(pair)
     moment = moments([*columns, Taps(pair.heard)], slice(0, pair.count))
     antennas, outputs = len(pair.sent), len(pair.heard)
+    regressors = np.arange(len(moment) - outputs)
+    moment[regressors, regressors] *= 1 + ridge_for(moment, outputs, pair.count)
+    count = _evidence(pair, Structure(lags, slope_lags), solve(moment, outputs))
     numbers = np.arange(len(moment))
     by_lag = numbers[: (len(lags) + len(slope_lags)) * antennas].reshape(-1, antennas)
     constants = numbers[by_lag.size : -outputs]
@@ -94,7 +108,7 @@ def _best_within(pair: Pair, lags: range) -> Structure:
 
     def shorten(optional: Index, *kept: Index) -> Index:
         fixed = np.concatenate([constants, centre.ravel(), *(part.ravel() for part in kept)])
-        return optional[: _worthwhile(moment, fixed, optional, outputs, pair.distinct)]
+        return optional[: _worthwhile(moment, fixed, optional, outputs, count)]
 
     later = shorten(after, before, slopes)
     earlier = shorten(before[::-1], later, slopes)
@@ -104,7 +118,16 @@ def _best_within(pair: Pair, lags: range) -> Structure:
     )
 
 
-def _worthwhile(moment: Complex, fixed: Index, optional: Index, outputs: int, count: int) -> int:
+def _evidence(pair: Pair, structure: Structure, coefficients: Complex) -> float:
+    """The independent samples: repeats count only as far as the residual does not repeat with them."""
+    if pair.distinct == pair.count:
+        return pair.count
+    # The fit itself absorbs up to half of what repeats.
+    repeating = min(1.0, 2 * repeating_share(pair, apply(pair, structure, coefficients).residual))
+    return 1 / (repeating / pair.distinct + (1 - repeating) / pair.count)
+
+
+def _worthwhile(moment: Complex, fixed: Index, optional: Index, outputs: int, count: float) -> int:
     """How many of the leading rows of ``optional`` columns to keep."""
     order = np.concatenate([fixed, optional.ravel()])
     lower = factor(moment[np.ix_(order, order)])
@@ -123,7 +146,7 @@ class _Candidates:
 
     def __init__(self, pair: Pair, widest: Structure) -> None:
         columns = widest.columns(pair)
-        self.widest, self.outputs = widest, len(pair.heard)
+        self.widest, self.outputs, self.count = widest, len(pair.heard), pair.count
         self.parts = fold_moments(pair, columns)
         first, numbers = columns[0].width + columns[1].width, np.arange(self.parts.shape[1])
         shape = (len(widest.term_lags), len(widest.terms), len(pair.sent))
@@ -152,7 +175,4 @@ class _Candidates:
         taps = [self.widest.term_lags.index(lag) for lag in structure.term_lags]
         terms = [self.widest.terms.index(term) for term in structure.terms]
         chosen = np.concatenate([self.before, self.optional[taps][:, terms].ravel(), self.after])
-        parts = self.parts[:, chosen[:, None], chosen]
-        whole = parts.sum(axis=0)
-        energy = sum(error_energy(part, solve(whole - part, self.outputs)) for part in parts)
-        return max(energy, 1e-13 * np.trace(whole[-self.outputs :, -self.outputs :]).real)
+        return leave_out(self.parts[:, chosen[:, None], chosen], self.outputs, self.count)[2]

@@ -23,7 +23,8 @@ TERMS: dict[str, Callable[[Complex, Real], Complex]] = {
     "x|x|⁸": lambda x, power: x * power**4,
 }
 LOOP_TERMS = tuple(TERMS)[:4]  # those of the loop's non-linear canceller
-_PRECISION = 1e-15  # of the heard energy: what is left below this is rounding
+_RIDGE_SAMPLES = 20.0
+_PRECISION = 1e-13  # of the heard energy: what is left below this is rounding
 
 
 @dataclass(frozen=True)
@@ -71,7 +72,8 @@ def fit(pair: Pair, structure: Structure) -> Cancelled:
     """Fit all the samples at once."""
     columns = structure.columns(pair)
     moment = moments([*columns, Taps(pair.heard)], slice(0, pair.count))
-    return apply(pair, structure, solve(moment, len(pair.heard)))
+    outputs = len(pair.heard)
+    return apply(pair, structure, solve(moment, outputs, ridge_for(moment, outputs, pair.count)))
 
 
 def apply(pair: Pair, structure: Structure, coefficients: Complex) -> Cancelled:
@@ -89,18 +91,38 @@ def cross_validate(pair: Pair, structure: Structure) -> tuple[Cancelled, float]:
     """
     columns, outputs = structure.columns(pair), len(pair.heard)
     parts = fold_moments(pair, columns)
-    whole = parts.sum(axis=0)
-    coefficients = solve(whole, outputs)
-    removed, residual, held_out = np.empty_like(pair.heard), np.empty_like(pair.heard), 0.0
-    for times, part in zip(pair.folds, parts, strict=True):
-        without = solve(whole - part, outputs)
-        held_out += error_energy(part, without)
-        halfway = (coefficients + without) / 2
-        removed[:, times] = signal = predict(columns[:-1], halfway, times)
-        constant = halfway[-len(pair.constants) :].T @ pair.constants[:, times]
+    coefficients, others, held_out = leave_out(parts, outputs, pair.count)
+    removed, residual = np.empty_like(pair.heard), np.empty_like(pair.heard)
+    for times, part, without in zip(pair.folds, parts, others, strict=True):
+        # A fold with something that the others lack, such as a frame's seam, must not be extrapolated to.
+        fitted, step = error_energy(part, coefficients), (without - coefficients) / 2
+        rise, most = error_energy(part, coefficients + step) - fitted, 2 * len(step) / pair.distinct * fitted
+        between = coefficients + step * (most / rise if rise > most > 0 else 1)
+        removed[:, times] = signal = predict(columns[:-1], between, times)
+        constant = between[-len(pair.constants) :].T @ pair.constants[:, times]
         residual[:, times] = pair.heard[:, times] - signal - constant
-    held_out = max(held_out, _PRECISION * np.trace(whole[-outputs:, -outputs:]).real)
     return Cancelled(structure, coefficients, removed, residual), held_out / pair.heard.size
+
+
+def leave_out(parts: Complex, outputs: int, count: int) -> tuple[Complex, list[Complex], float]:
+    """The fit to all folds, the fits without each, and the energy that those leave of the fold left out."""
+    whole = parts.sum(axis=0)
+    ridge, heard = ridge_for(whole, outputs, count), np.trace(whole[-outputs:, -outputs:]).real + 1e-200
+    others = [solve(whole - part, outputs, ridge) for part in parts]
+    held_out = sum(error_energy(part, without) for part, without in zip(parts, others, strict=True))
+    return solve(whole, outputs, ridge), others, max(held_out, _PRECISION * heard)
+
+
+def ridge_for(moment: Complex, outputs: int, count: int) -> float:
+    """A ridge that tames taps which the signal barely determines, for a few samples' worth of residual."""
+    heard = np.trace(moment[-outputs:, -outputs:]).real + 1e-200
+    return float(_RIDGE_SAMPLES / count * error_energy(moment, solve(moment, outputs)) / heard)
+
+
+def repeating_share(pair: Pair, residual: Complex) -> float:
+    """How much of a residual comes again with each repeat of the frame."""
+    early, late = residual[:, : -pair.distinct], residual[:, pair.distinct :]
+    return float(abs(np.vdot(early, late)) / (np.linalg.norm(early) * np.linalg.norm(late) + 1e-200))
 
 
 def fold_moments(pair: Pair, columns: Sequence[Taps]) -> Complex:

@@ -15,6 +15,7 @@ MIN_SAMPLES = 512
 BLOCK = 128
 _FIRST_SAMPLES = 4096
 _EVIDENCE = 25.0  # energy that an offset or a drift must explain, in units of the residual on one sample
+_GUARD = 16  # samples left out at the ends of what was sent, unless the taps reach further
 _MAX_STEPS = 6
 _BROKEN_BLOCKS = 4  # in a row; fewer may be a burst of distortion
 
@@ -33,9 +34,9 @@ def lock(sent: Sent, heard: Complex, sighting: Sighting, within: range) -> Lock 
     overlap = sent.overlap(sighting.alignment, heard.shape[1])
     antennas = len(sent.samples)
     reach = max(
-        3, min(MAX_REACH, 2 * MAX_REACH // antennas, len(overlap) // 24, sent.length // (8 * antennas))
+        3, min(MAX_REACH, 2 * MAX_REACH // antennas, len(overlap) // 24, sent.length // (4 * antennas))
     )
-    limits = _shared(_known(sent, sighting.alignment, heard.shape[1], reach), within)
+    limits = _shared(_known(sent, sighting.alignment, heard.shape[1], min(reach, _GUARD)), within)
     if len(limits) < MIN_SAMPLES:
         return None
     follower = _Follower(sent, heard, reach)
@@ -51,9 +52,18 @@ def lock(sent: Sent, heard: Complex, sighting: Sighting, within: range) -> Lock 
             pair = follower.pair(pair.alignment, unbroken)
         span = unbroken
         pair, cancelled = follower.settle(pair, cancelled.structure)
-    pair = follower.trim(pair, cancelled)
+    return _finish(follower, follower.trim(pair, cancelled))
+
+
+def _finish(follower: "_Follower", pair: Pair) -> Lock | None:
+    """Choose the taps, and settle once more with them."""
     linear = choose_linear(pair)
-    settled, cancelled = follower.settle(pair, linear)
+    guard = min(pair.reach, max(_GUARD, -linear.lags[0], linear.lags[-1]))
+    span = _shared(pair.span, _known(follower.sent, pair.alignment, follower.heard.shape[1], guard))
+    if len(span) < MIN_SAMPLES:
+        return None
+    settled = pair if span == pair.span else follower.pair(pair.alignment, span)
+    settled, cancelled = follower.settle(settled, linear)
     settled = follower.trim(settled, cancelled)
     if settled is not pair:
         linear = choose_linear(settled)

@@ -44,15 +44,15 @@ def moments(groups: Sequence[Taps], times: Times) -> Complex:
     return np.block(blocks)
 
 
-def factor(gram: Complex) -> Complex:
+def factor(gram: Complex, ridge: float = 0.0) -> Complex:
     """The lower Cholesky factor of a Gram matrix, which a slight ridge keeps invertible."""
-    ridge = _RIDGE * np.diag(gram).real + 1e-200
-    return cholesky(gram + np.diag(ridge), lower=True, check_finite=False)
+    loading = max(ridge, _RIDGE) * np.diag(gram).real + 1e-200
+    return cholesky(gram + np.diag(loading), lower=True, check_finite=False)
 
 
-def solve(moment: Complex, outputs: int) -> Complex:
+def solve(moment: Complex, outputs: int, ridge: float = 0.0) -> Complex:
     """The coefficients ``(columns, outputs)`` that best give the last ``outputs`` columns from the rest."""
-    lower = factor(moment[:-outputs, :-outputs])
+    lower = factor(moment[:-outputs, :-outputs], ridge)
     return cho_solve((lower, True), moment[:-outputs, -outputs:], check_finite=False)
 
 

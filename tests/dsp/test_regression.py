@@ -1,0 +1,27 @@
+import numpy as np
+import pytest
+
+from testbed.arrays import complex_normal
+from testbed.dsp.regression import Taps, error_energy, moments, predict, solve
+
+
+@pytest.mark.parametrize("times", [slice(3, 90), np.r_[0:7, 20:21, 40:95]])
+def test_the_recursion_gives_what_the_written_out_matrix_gives(times):
+    rng = np.random.default_rng(0)
+    groups = [
+        Taps(complex_normal(rng, (2, 120)), range(-3, 5), 10),
+        Taps(complex_normal(rng, (2, 120)), range(0), 10),
+        Taps(complex_normal(rng, (3, 120)), range(1, 4), 10),
+        Taps(complex_normal(rng, (2, 100))),
+    ]
+    rows = np.arange(100)[times]
+    matrix = np.array([s[rows + g.margin - lag] for g in groups for lag in g.lags for s in g.streams]).T
+    moment = moments(groups, times)
+    np.testing.assert_allclose(moment, matrix.conj().T @ matrix, atol=1e-10)
+
+    expected, energy, *_ = np.linalg.lstsq(matrix[:, :-2], matrix[:, -2:])
+    np.testing.assert_allclose(solve(moment, 2), expected, atol=1e-8)
+    assert error_energy(moment, expected) == pytest.approx(energy.sum())
+    np.testing.assert_allclose(
+        predict(groups[:-1], expected, times), (matrix[:, :-2] @ expected).T, atol=1e-10
+    )

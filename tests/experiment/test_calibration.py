@@ -1,0 +1,198 @@
+"""Live calibration on simulated and emulated radios."""
+
+import numpy as np
+import pytest
+
+from sim_backend import SimulatedRadio
+from testbed.dsp.waveforms import UNIT_POWER
+from testbed.errors import NoPilotError, RadioError, SpoiledCaptureError
+from testbed.experiment.calibration import calibrate_radios
+from testbed.files.config import parse_config
+from tests.benches import toml
+
+QUICK = {"frame_samples": 4096, "drive_steps": 3, "gain_steps": 1, "max_rounds": 1}
+
+
+def bench(antennas, links, *, keys=None, calibrate=None, **simulation):
+    """``antennas`` gives each radio's counts, and ``links`` each link's SNR."""
+    tables = {
+        "seed": 1,
+        "radios": {
+            name: {"backend": "sim", "tx_antennas": n, "rx_antennas": m, "tx_gain_db": -20} | (keys or {})
+            for name, (n, m) in antennas.items()
+        },
+        "calibrate": QUICK | (calibrate or {}),
+        "simulation": {"kappa_db": -40, "beta_db": -40, "links": {k: {"snr_db": v} for k, v in links.items()}}
+        | simulation,
+    }
+    return parse_config(toml(tables))
+
+
+def relay(n, m, **keys):
+    return calibrate_radios(bench({"relay": (n, m)}, {"rr": 65}, **keys)).radios["relay"]
+
+
+def verdicts(radio):
+    return {check.name: check.holds for check in radio.links[0].checks}
+
+
+@pytest.mark.parametrize(
+    ("m", "kappa_db", "beta_db"), [(1, -50, -40), (1, -30, -40), (2, -50, -40), (2, -35, -45)]
+)
+def test_planted_values_come_back(m, kappa_db, beta_db):
+    schedule = {"frame_samples": 16384, "max_rounds": 12, "precision_db": 0.3}
+    radio = relay(2, m, kappa_db=kappa_db, beta_db=beta_db, real_radio=True, calibrate=schedule)
+    assert (radio.kappa_db, radio.beta_db) == pytest.approx((kappa_db, beta_db), abs=0.5)
+    assert radio.warnings == []
+
+
+@pytest.mark.usefixtures("libiio")
+def test_planted_values_come_back_through_the_emulated_pluto():
+    pluto = {"backend": "emulated-pluto", "channels": 2, "timeout_s": 60}
+    config = bench(
+        {"relay": (2, 2)},
+        {"rr": 55},
+        keys=pluto,
+        calibrate={"frame_samples": 16384},
+        kappa_db=-45,
+        beta_db=-38,
+    )
+    radio = calibrate_radios(config).radios["relay"]
+    assert (radio.kappa_db, radio.beta_db) == pytest.approx((-45, -38), abs=1)
+    assert radio.setup.serial and radio.setup.temperature_c
+
+
+def test_one_antenna_gives_the_sum_and_the_papers_model_passes_every_check():
+    radio = relay(1, 1, calibrate={"drive_steps": 5, "gain_steps": 2})
+    assert (radio.kappa_db, radio.beta_db) == (None, None)
+    assert radio.kappa_plus_beta_db == pytest.approx(-37, abs=0.3)
+    assert "second radio" in radio.notes[0]
+    assert list(verdicts(radio).values()) == [True] * 5
+    (link,) = radio.links
+    assert link.model_kappa_plus_beta_db == pytest.approx(-37, abs=0.3)
+    assert (link.model_holds_db, link.compression_starts_db, link.best_drive_db) == ([-28, 0], None, 0)
+    assert radio.noise_db == pytest.approx([-110], abs=0.2)
+    assert link.isolation_db == pytest.approx(-20 - 20 - (link.snr_db - 110), abs=0.2)
+
+
+def test_a_second_radio_with_two_receive_channels_separates_a_one_antenna_radio():
+    links = {"a->a": 60, "a->b": 60}
+    flaws = {"a": {"kappa_db": -38, "beta_db": -41}, "b": {"beta_db": -44}}
+    config = bench(
+        {"a": (1, 1), "b": (0, 2)}, links, calibrate={"frame_samples": 16384}, real_radio=True, radios=flaws
+    )
+    a, b = calibrate_radios(config).radios.values()
+    assert (a.kappa_db, a.beta_db, b.beta_db) == pytest.approx((-38, -41, -44), abs=0.5)
+    assert b.kappa_interval_db == [None, None]
+
+
+def test_one_antenna_radios_show_only_sums_however_many_hear_each_other():
+    links = dict.fromkeys(("a->a", "a->b", "b->a", "b->b"), 55)
+    config = bench(
+        {"a": (1, 1), "b": (1, 1)}, links, real_radio=True, multipath_db=-3, calibrate={"drive_span_db": 80}
+    )
+    assert {(radio.kappa_db, radio.beta_db) for radio in calibrate_radios(config).radios.values()} == {
+        (None, None)
+    }
+
+
+def test_a_compressing_amplifier_is_flagged_with_its_onset():
+    # Rapp's curve leaves (P/saturation)²/2 of distortion: -33 dB at the top, and -45 dB six dB down.
+    schedule = {"frame_samples": 8192, "drive_steps": 7, "drive_span_db": 18}
+    radio = relay(1, 2, kappa_db=-45, beta_db=-45, saturation_db=-25, calibrate=schedule)
+    (link,) = radio.links
+    assert verdicts(radio)["proportional"] is False
+    assert link.compression_starts_db in (-9, -6)
+    assert link.model_holds_db == [-18, link.compression_starts_db - 3]
+    assert link.best_drive_db <= -6
+    assert radio.kappa_db > -35
+    assert (radio.nonlinear.kappa_db, radio.nonlinear.beta_db) == pytest.approx((-45, -45), abs=0.7)
+
+
+def test_steering_is_not_trusted_with_distortion_that_is_steered_too():
+    radio = relay(2, 1, kappa_db=-45, beta_db=-45, saturation_db=-28, calibrate={"frame_samples": 16384})
+    assert (radio.kappa_db, radio.beta_db) == (None, None)
+    assert any("steered captures were left out" in note for note in radio.notes)
+    assert (radio.nonlinear.kappa_db, radio.nonlinear.beta_db) == pytest.approx((-45, -45), abs=1)
+
+
+class Watched:
+    """Notes what the real simulated radios are asked to do, and can spoil their captures."""
+
+    def __init__(self, monkeypatch, spoil=lambda samples, number: samples):
+        self.drives, self.on, self.captures = [], set(), 0
+        transmit, stop, capture = SimulatedRadio.transmit, SimulatedRadio.stop, SimulatedRadio.capture
+        frames = {}
+
+        def watched_transmit(radio, frame):
+            self.on.add(radio.info.serial)
+            frames[radio.info.serial] = np.mean(np.abs(frame) ** 2, axis=1).max() * len(frame)
+            return transmit(radio, frame)
+
+        def watched_stop(radio):
+            self.on.discard(radio.info.serial)
+            stop(radio)
+
+        def watched_capture(radio, count):
+            taken = capture(radio, count)
+            if self.on:
+                self.captures += 1
+                self.drives.append((*self.on, taken.settings.tx_gain_db, frames[next(iter(self.on))]))
+                taken.samples[:] = spoil(taken.samples, self.captures)
+            return taken
+
+        for name, method in (
+            ("transmit", watched_transmit),
+            ("stop", watched_stop),
+            ("capture", watched_capture),
+        ):
+            monkeypatch.setattr(SimulatedRadio, name, method)
+
+
+def test_no_drive_exceeds_the_configured_one(monkeypatch):
+    watched = Watched(monkeypatch)
+    relay(2, 1)
+    assert max(gain_db for _, gain_db, _ in watched.drives) == -20
+    assert max(power for *_, power in watched.drives) == pytest.approx(UNIT_POWER, rel=1e-3)
+
+
+def test_the_loops_destination_is_not_keyed_unless_the_config_says_so(monkeypatch):
+    watched = Watched(monkeypatch)
+    text = toml({"calibrate": QUICK, "simulation": {"links": {"rd": {"snr_db": 10}}}})
+    calibrate_radios(parse_config(text + '[radios]\nrelay.backend = "sim"\ndestination.backend = "sim"'))
+    assert {sender for sender, *_ in watched.drives} == {"sim-relay"}
+
+
+def slipped(samples):
+    return np.hstack([samples[:, :2000], np.roll(samples, -5, axis=1)[:, 2000:]])
+
+
+def test_a_capture_that_lost_samples_is_taken_again(monkeypatch):
+    Watched(monkeypatch, lambda samples, number: slipped(samples) if number % 2 else samples)
+    assert relay(1, 1).kappa_plus_beta_db == pytest.approx(-37, abs=0.3)
+
+
+def test_captures_that_always_lose_samples_are_an_error(monkeypatch):
+    watched = Watched(monkeypatch, lambda samples, _: slipped(samples))
+    with pytest.raises(SpoiledCaptureError, match="3 captures of relay → relay"):
+        relay(1, 1)
+    assert watched.captures == 3
+
+
+@pytest.mark.parametrize("error", [RadioError("gone"), KeyboardInterrupt()])
+def test_the_radio_is_silent_before_it_is_closed_whatever_happens(monkeypatch, error):
+    def fail(samples, number):
+        if number == 2:
+            raise error
+        return samples
+
+    watched = Watched(monkeypatch, fail)
+    monkeypatch.setattr(SimulatedRadio, "close", lambda radio: None)
+    with pytest.raises(type(error)):
+        relay(1, 1)
+    assert watched.on == set()
+
+
+def test_a_bench_with_nothing_connected_says_so():
+    with pytest.raises(NoPilotError, match="no receiver hears any transmitter"):
+        calibrate_radios(bench({"relay": (1, 1)}, {}))

@@ -1,0 +1,94 @@
+import json
+from dataclasses import replace
+from pathlib import Path
+
+import pytest
+
+from testbed.calibration.results import RadioCalibration, Setup
+from testbed.errors import InputError
+from testbed.files.calibration_file import Calibration, read_calibration, write_calibration
+from testbed.radio import RadioInfo, Range, Settings
+
+STORED = Path(__file__).parent / "stored" / "calibration-v1.json"
+ANY = Range(0, 1e10)
+INFO = RadioInfo("simulated radio", "sim-relay", "none", 2, 2, ANY, ANY, ANY, ANY, ANY, 1 << 20, 12)
+SETTINGS = Settings(2.4e9, 4e6, 4e6, -10.0, 0.0)
+
+
+def calibration_of(setup=None, **figures):
+    radio = RadioCalibration(setup=setup or Setup(tx_antennas=1, rx_antennas=1), **figures)
+    return Calibration(source="recordings", radios={"recording": radio})
+
+
+def test_a_version_1_file_opens_and_offers_each_cancellers_values():
+    """Made with κ = -42 dB and β = -45 dB behind an amplifier that compresses."""
+    stored = read_calibration(STORED)
+    linear, nonlinear = (stored.limits_for("relay", canceller=kind) for kind in ("linear", "nonlinear"))
+    assert (nonlinear.kappa, nonlinear.beta) == pytest.approx((10**-4.2, 10**-4.5), rel=0.1)
+    assert linear.kappa > 4 * nonlinear.kappa
+    assert any("proportional" in warning for warning in linear.warnings)
+
+
+def test_a_file_survives_writing_and_windows_and_is_never_overwritten(tmp_path):
+    stored, path = read_calibration(STORED), tmp_path / "copy.json"
+    write_calibration(stored, path)
+    path.write_text(path.read_text(encoding="utf-8"), encoding="utf-16", newline="\r\n")
+    assert read_calibration(path) == stored
+    with pytest.raises(InputError, match="exists already"):
+        write_calibration(stored, path)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"version": 2}, "upgrade fd-testbed"),
+        ({"format": "other"}, "not in the format"),
+        ({"radios": {}}, "radios"),
+        ({"radios": {"a": {"setup": {"tx_antennas": 1, "rx_antennas": 1}, "kappa_db": "low"}}}, "a.kappa_db"),
+    ],
+)
+def test_other_files_are_refused(tmp_path, change, message):
+    (path := tmp_path / "other.json").write_text(json.dumps(json.loads(STORED.read_bytes()) | change))
+    with pytest.raises(InputError, match=message):
+        read_calibration(path)
+
+
+@pytest.mark.parametrize(
+    ("info", "settings", "expected"),
+    [
+        (INFO, replace(SETTINGS, sample_rate_hz=4e6 - 1, rx_gain_db=30.0), None),
+        (replace(INFO, serial="other"), SETTINGS, "belongs to another radio"),
+        (INFO, replace(SETTINGS, frequency_hz=9e8), "frequency_hz = 2.4e+09, not 9e+08"),
+        (INFO, replace(SETTINGS, tx_gain_db=-20.0), "tx_gain_db = -10, not -20"),
+    ],
+)
+def test_another_radio_or_setting_is_warned_of(info, settings, expected):
+    stored = read_calibration(STORED)
+    always = stored.limits_for("relay").warnings
+    more = [
+        text
+        for text in stored.limits_for("relay", info=info, settings=settings).warnings
+        if text not in always
+    ]
+    assert [expected in text for text in more] == ([True] if expected else [])
+
+
+def test_a_receive_gain_that_was_fixed_must_match():
+    setup = Setup(tx_antennas=1, rx_antennas=1, rx_gain_db=20.0, rx_gain_fixed=True)
+    (warning,) = calibration_of(setup).limits_for("relay", settings=SETTINGS).warnings
+    assert "rx_gain_db = 20, not 0" in warning
+
+
+def test_a_sum_is_split_equally_and_says_so():
+    limits = calibration_of(kappa_plus_beta_db=-30.0, kappa_plus_beta_interval_db=[-31.0, -29.0]).limits_for(
+        "relay"
+    )
+    assert (limits.kappa, limits.beta) == pytest.approx((5e-4, 5e-4))
+    assert "split equally" in limits.notes[0]
+    assert "assumed, not measured" in limits.notes[0]
+
+
+def test_an_upper_bound_stands_in_and_says_so():
+    limits = calibration_of(kappa_db=-30.0, beta_interval_db=[None, -50.0]).limits_for("relay")
+    assert (limits.kappa, limits.beta) == pytest.approx((1e-3, 1e-5))
+    assert "β was not measured" in limits.notes[0]
