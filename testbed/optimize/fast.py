@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from testbed.arrays import Complex, Index
+from testbed.arrays import Complex, Index, Real
 from testbed.model import Design, Problem
 from testbed.optimize import starts
 from testbed.optimize.points import UNUSED_AMPLITUDE, mean_power
@@ -14,8 +14,8 @@ from testbed.optimize.starts import Start
 LOUD = 4.0  # interference this far above the noise makes for several local optima
 DEAFENING = 100.0  # self-interference this far above the signals, in every direction, leaves only half duplex
 DISAGREEMENT = 1e-3  # between the rates that two starts reach
-# Doing without cancellation is tried where a design keeps this share of its rate without it.
-KEPT_IF_CONTESTED, KEPT_OTHERWISE = 0.9, 0.98
+ONE_PERIOD_NEAR = 0.9  # the share of the best rate that one period reaches from its first start
+UNCANCELLED_NEAR = 0.96  # the share that the best design keeps without cancellation
 
 
 def solve_fast(problem: Problem, scheme: str, tau_range: tuple[float, float]) -> Design:
@@ -28,7 +28,7 @@ def solve_fast(problem: Problem, scheme: str, tau_range: tuple[float, float]) ->
     if scheme == "tco-2":
         return _uncancelled(problem, half, half.everywhere).design()
     if scheme == "tco-1-ic":
-        design = _one_period(problem, half, half.everywhere).design()
+        design = _one_period(problem, half, np.zeros_like(half.rate)).design()
         return Design(design.q_s, design.q_r, np.clip(design.tau, *tau_range))
     return _two_periods(problem, half).design()
 
@@ -55,22 +55,23 @@ def _uncancelled(problem: Problem, half: Search, where: Index) -> Search:
     return search
 
 
-def _one_period(problem: Problem, half: Search, thorough: Index, rival: Search | None = None) -> Search:
-    """Periods that are equally long and start equal stay equal. The first start is naive full duplex."""
+def _one_period(problem: Problem, half: Search, bar: Real) -> Search:
+    """Climb from naive full duplex, and from more starts where that reaches the rate ``bar``.
+
+    Periods that are equally long and start equal stay equal.
+    """
     search = Search(problem, (0.5, 0.5), margin=1e-4)
     naive = half.points[:, None, [0, 0, 3, 3]]
     naive[..., -1] = complex(UNUSED_AMPLITUDE, 1)
-    rivals = np.zeros(len(naive)) if rival is None else 0.99 * rival.rate
-    rivals[thorough] = 0.0
-    search.climb(naive, search.everywhere, rivals)
-    search.explore(starts.ONE_PERIOD, thorough, backed_off=True)
+    search.climb(naive, search.everywhere, np.minimum(bar, half.rate))
+    search.explore(starts.ONE_PERIOD, np.flatnonzero(search.rate >= bar), backed_off=True)
     naive[..., -1].real = 0  # at full power it may be the optimum itself
     search.offer(*search.score(naive[:, 0]))
     return search
 
 
 def _two_periods(problem: Problem, half: Search) -> Search:
-    """Two starts settle most cases. The rest get more, and the other schemes' designs compete too."""
+    """Two starts settle most cases, and the contested ones get more."""
     search = _beyond(half, problem, half.everywhere, cancel=True)
     reached = search.explore(_both_ways(starts.TWO_PERIODS, half.tau_range), search.everywhere)
     intricate = (mean_power(problem.channels.sd) > LOUD) | _unbalanced(half)
@@ -79,11 +80,13 @@ def _two_periods(problem: Problem, half: Search) -> Search:
     contested = intricate | (doubtful & ~_deafened(problem))
     search.explore(_both_ways(starts.TWO_PERIODS_MORE, half.tau_range), np.flatnonzero(contested))
 
-    one = _one_period(problem, half, np.flatnonzero(contested), search)
+    # The other schemes' designs are open to this one too. Their searches run in full where they might win.
+    bar = np.select([intricate, contested], [0.0, ONE_PERIOD_NEAR * search.rate], np.inf)
+    one = _one_period(problem, half, bar)
     search.offer(_within_range(one.points, half.tau_range), one.rates)
     kept = Search(problem, half.tau_range, cancel=False).score(search.points)[1].min(axis=-1)
-    close = kept > np.where(contested, KEPT_IF_CONTESTED, KEPT_OTHERWISE) * search.rate
-    where = np.flatnonzero(intricate | (close & (search.rate > half.rate)))
+    near = (kept > UNCANCELLED_NEAR * search.rate) & (kept > (1 + 1e-6) * (search.rate + half.rate) / 2)
+    where = np.flatnonzero(intricate | near)
     if len(where):
         search.climb(_uncancelled(problem, half, where).points[where, None], where)
     return search

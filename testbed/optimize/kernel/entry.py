@@ -1,19 +1,18 @@
-"""The one function that Python calls, and its cache on disk."""
+"""The one compiled function that Python calls."""
 
 import hashlib
 import threading
-import warnings
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
-from pickle import UnpicklingError
 from typing import Any
 
-from numba import boolean, complex128, float64, intp, njit
+from numba import boolean, complex128, float64, intp
 
 from testbed.model import MAX_ANTENNAS
 from testbed.optimize.kernel.ascent import climb
 from testbed.optimize.kernel.blocks import matrix, vector
+from testbed.optimize.kernel.caching import compile_cached
 from testbed.optimize.kernel.lanes import Lanes, compiled, complex_lanes, lane, lanes, other_hop
 from testbed.optimize.kernel.objective import Link, Relay, fill_noise, noise_table
 
@@ -77,23 +76,7 @@ def _compile() -> Callable[..., int]:
                         point[index, i] = complex(lane(x[i].real, index), lane(x[i].imag, index))
         return edition
 
-    options = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
-    try:
-        function = njit(cache=True, **options)(climb_all)
-        try:
-            function.compile(_SIGNATURE)
-        except (EOFError, UnpicklingError):  # a cache that a crash cut short
-            function.recompile()
-            function.compile(_SIGNATURE)
-    except (RuntimeError, OSError) as error:  # no folder to write to, or a full disk
-        function = njit(_SIGNATURE, **options)(climb_all)
-        warnings.warn(
-            f"the compiled solver cannot be cached ({error}), so every start compiles it: "
-            "set NUMBA_CACHE_DIR to a folder that you can write to",
-            stacklevel=1,
-        )
-    function.disable_compile()
-    return function
+    return compile_cached(climb_all, _SIGNATURE)
 
 
 @compiled
