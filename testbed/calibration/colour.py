@@ -38,46 +38,63 @@ def unevenness(seen: Observation) -> str | None:
         inner, outer = _edges(sounding)
         near, far = seen.density(outer), seen.density(sounding.outside)
         at_edge = scales[best] * mixes[best][inner].mean()
-        if _steps(sounding, near, at_edge) or far.differs_from(values.mean(), _leeway_db(seen)):
+        if near.differs_from(at_edge, _step_db(sounding)) or far.differs_from(
+            values.mean(), _leeway_db(seen)
+        ):
             change_db = to_db(max(far.value / values.mean(), 1e-3))
             return f"its density changes by {change_db:+.1f} dB outside the signal's band"
     return None
 
 
-def over_whole_band(seen: Observation, kappa: Measured, beta: Measured) -> tuple[Measured, Measured]:
-    """κ and β as total powers, from their densities in the band. A term that looks white counts as white."""
+def over_whole_band(
+    seen: Observation, kappa: Measured, beta: Measured, nulled: Observation | None = None
+) -> tuple[Measured, Measured]:
+    """κ and β as total powers, from their densities in the band.
+
+    A term counts as white unless it is seen to fall off outside the band. Several receive channels show
+    β's spectrum by itself; with one, a ``nulled`` capture shows κ's.
+    """
     sounding = seen.sounding
     if sounding.outside.sum() < _FEWEST_BINS or not sounding.inside.any():
         return kappa, beta
-    inner, outer = _edges(sounding)
-    share, beta_near, beta_beyond = float(sounding.inside.mean()), beta, beta
+    share, beta_beyond = float(sounding.inside.mean()), beta
     if len(sounding.received) > 1:
-        quietest = _quietest_direction(seen, sounding.outside)
-        if quietest.value < beta.value and (quietest - beta + Measured(beta.value)).differs_from(
-            beta.value, _STEP_DB
-        ):
-            beta_near = quietest
+        beta_near, quietest = beta, _quietest_direction(seen, sounding.outside)
+        if quietest.value < beta.value and quietest.differs_from(beta, _STEP_DB):
             edge_share = float(np.mean(sounding.occupied & ~sounding.inside)) / (1 - share)
-            beta_beyond = beta * edge_share + quietest * (1 - edge_share)
-    elif (far := seen.density(sounding.outside)).value < beta.value and far.differs_from(
-        beta.value, _STEP_DB
-    ):
-        beta_near = beta_beyond = far
+            beta_near, beta_beyond = quietest, beta * edge_share + quietest * (1 - edge_share)
+        kappa_beyond = _kappa_beyond(seen, kappa, beta_near, beta_beyond)
+    else:
+        kappa_beyond = _kappa_beyond(nulled or seen, kappa, beta, beta)
+        if unevenness(seen):
+            gain = float(sounding.gain[sounding.inside].mean())
+            beta_beyond = _at_most(seen.density(~sounding.inside) - kappa_beyond * gain, beta)
+    return kappa * share + kappa_beyond * (1 - share), beta * share + beta_beyond * (1 - share)
+
+
+def _kappa_beyond(seen: Observation, kappa: Measured, beta_near: Measured, beta_beyond: Measured) -> Measured:
+    """κ's mean density beyond the known band, given β's just outside it and over all the rest."""
+    sounding = seen.sounding
+    inner, outer = _edges(sounding)
     gain, edge_gain = (float(sounding.gain[bins].mean()) for bins in (sounding.inside, inner))
-    near = (seen.density(outer) - beta_near) * (1 / edge_gain) - kappa + Measured(kappa.value)
+    near = (seen.density(outer) - beta_near) * (1 / edge_gain)
     beyond = (seen.density(~sounding.inside) - beta_beyond) * (1 / gain)
-    if _steps(sounding, near, kappa.value) or beyond.differs_from(kappa.value, _leeway_db(seen)):
-        kappa = kappa * share + beyond * ((1 - share) * (beyond.value > 0))
-    return kappa, beta * share + beta_beyond * (1 - share)
+    if near.differs_from(kappa, _step_db(sounding)) or beyond.differs_from(kappa, _leeway_db(seen)):
+        return _at_most(beyond, kappa)
+    return kappa
 
 
-def _steps(sounding: Sounding, near: Measured, expected: float) -> bool:
-    """Whether a density just outside the band is further from ``expected`` than the channel can explain."""
+def _at_most(density: Measured, in_band: Measured) -> Measured:
+    return in_band if density.value > in_band.value else density * (density.value > 0)
+
+
+def _step_db(sounding: Sounding) -> float:
+    """How large a step at the band's edge the channel's own ripple could explain."""
     gain_db = 10 * np.log10(np.maximum(sounding.gain, 1e-9))
     distance = _edge_bins(sounding) + 4
     both = sounding.inside & np.roll(sounding.inside, distance)
     ripple_db = np.abs(gain_db - np.roll(gain_db, distance))[both].max(initial=0.0)
-    return near.differs_from(expected, _STEP_DB + 1.5 * ripple_db)
+    return _STEP_DB + 1.5 * float(ripple_db)
 
 
 def _leeway_db(seen: Observation) -> float:

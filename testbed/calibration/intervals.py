@@ -48,10 +48,12 @@ class Measured:
         """Whether it stands clear of zero."""
         return self.value > self.margin(0.995)
 
-    def differs_from(self, expected: float, tolerance_db: float) -> bool:
+    def differs_from(self, expected: "Measured | float", tolerance_db: float) -> bool:
         """Whether it lies beyond doubt more than ``tolerance_db`` from ``expected``."""
-        factor, margin = 10 ** (tolerance_db / 10), self.margin(0.9995)
-        return self.value - margin > expected * factor or self.value + margin < expected / factor
+        other = expected if isinstance(expected, Measured) else Measured(expected)
+        factor, margin = 10 ** (tolerance_db / 10), (self - other).margin(0.9995)
+        low, high = sorted([other.value / factor, other.value * factor])
+        return self.value - margin > high or self.value + margin < low
 
     def estimate(self) -> Estimate:
         """The value in its 95 % interval, or an upper bound if it is lost in the noise."""

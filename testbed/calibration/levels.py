@@ -71,7 +71,7 @@ def fit_levels(steps: Sequence[Step]) -> LevelFit:
 
 def disagree(one: Measured, other: Measured) -> bool:
     """Whether two values of κ + β differ beyond doubt, and by enough to matter."""
-    return (one - other + Measured(other.value)).differs_from(max(other.value, 0.0), TOLERANCE_DB)
+    return one.differs_from(other, TOLERANCE_DB)
 
 
 def _agree(totals: Sequence[Measured]) -> bool:

@@ -110,6 +110,14 @@ def _notes(
         notes.append(
             "the distortion is under the noise, so only an upper bound is given: use a stronger signal"
         )
+    by_steering = all(len(link.first.sounding.received) == 1 for link in touching) and any(
+        found.linear.sounding.steered for link in touching for found in link.studies
+    )
+    if by_steering and any(term and term.estimate.db is not None for term in found.values()):
+        notes.append(
+            "κ and β were told apart by steering, which counts as β whatever the transmit antennas have in "
+            "common, such as their oscillator's phase noise"
+        )
     if terms.beams_dropped and any(
         len(link.studies[0].linear.sounding.kappa_shapes) > 1 for link in touching
     ):

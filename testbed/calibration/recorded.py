@@ -5,7 +5,7 @@ from itertools import combinations
 
 import numpy as np
 
-from testbed.arrays import Complex, to_db
+from testbed.arrays import Complex, mean_power, to_db
 from testbed.calibration.links import LinkData
 from testbed.calibration.noise import UNDITHERED, noise_spectra, undithered
 from testbed.calibration.observation import occupied_bins
@@ -39,10 +39,14 @@ def calibrate_samples(
     noise = None if noise is None else _checked(noise, "noise", MIN_SAMPLES)
     setup, notes, warnings = Setup(tx_antennas=len(tx), rx_antennas=len(rx)), [], []
     _check_receiver(rx, noise)
+    for name, other in (("tx", tx), ("noise", noise)):
+        if other is not None and np.array_equal(other, rx):
+            raise InputError(f"{name} and rx are the very same samples: name each as PATH or PATH:VARIABLE")
     if idle := [number for number, row in enumerate(tx) if (row == row[0]).all()]:
         notes.append(f"tx channel {', '.join(str(number + 1) for number in idle)} is silent and was left out")
         tx = np.delete(tx, idle, axis=0)
     sent, first = _find(tx, rx)
+    _check_in_step(sent, rx, first)
     origin = _origin(first, rx.shape[1])
     floor = None if noise is None else noise_spectra(noise, origin.bins, "noise")
     found = study(first, floor, origin)
@@ -133,7 +137,7 @@ def _find(tx: Complex, rx: Complex) -> tuple[Sent, Lock]:
         sent, locked = min(candidates, key=lambda found: found[1].left_share / found[1].pair.count)
         if locked.left_share < _FAINT:
             raise InputError(
-                "rx is an exact copy of tx, with neither noise nor distortion: check the file names"
+                "rx is an exact copy of tx, delayed or filtered at most: it has no distortion to measure"
             )
         return sent, locked
     if too_short:
@@ -141,6 +145,20 @@ def _find(tx: Complex, rx: Complex) -> tuple[Sent, Lock]:
             f"tx and rx share too few samples: record at least {2 * MIN_SAMPLES:,} of the signal"
         )
     raise _unrelated(tx, rx)
+
+
+def _check_in_step(sent: Sent, rx: Complex, first: Lock) -> None:
+    """Refuse channels that hold the signal at quite different times, as files that were started apart do."""
+    pair, cancelled = first.pair, fit(first.pair, first.linear)
+    for number, (removed, residual) in enumerate(zip(cancelled.removed, cancelled.residual, strict=True)):
+        if len(rx) > 1 and mean_power(removed) < 0.1 * mean_power(residual):
+            alone = sight(sent, rx[number : number + 1])
+            late = round(pair.alignment.start - alone.alignment.start) if alone and alone.share > 0.1 else 0
+            if abs(late := (late + sent.length // 2) % sent.length - sent.length // 2) > pair.reach:
+                raise InputError(
+                    f"rx channel {number + 1} holds the signal {late:+,} samples from the others: the "
+                    "channels must be captured together, and their files must start at the same sample"
+                )
 
 
 def _origin(first: Lock, heard_length: int) -> Origin:

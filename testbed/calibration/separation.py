@@ -81,8 +81,7 @@ def _unequal(channels: Sequence[Measured | None]) -> bool:
     if len(known) < max(2, len(channels)):
         return False
     mean = sum(known, Measured()) * (1 / len(known))
-    shifted = [channel - mean + Measured(mean.value) for channel in known]
-    return mean.detected and any(channel.differs_from(mean.value, _UNEQUAL_DB) for channel in shifted)
+    return mean.detected and any(channel.differs_from(mean, _UNEQUAL_DB) for channel in known)
 
 
 class _Fit:

@@ -46,7 +46,7 @@ def find_terms(links: Sequence[LinkData], canceller: str) -> Terms:
         densities = [part.mean if part else None for part in parts]
         totals: Sequence[Measured | None] = densities
         if densities[0] is not None and densities[1] is not None:
-            totals = over_whole_band(seen, densities[0], densities[1])
+            totals = over_whole_band(seen, densities[0], densities[1], _nulled(link, canceller))
         counts = len(seen.sounding.kappa_shapes), len(seen.sounding.received)
         for term, part, total, count in zip(terms_of(seen), parts, totals, counts, strict=True):
             if term not in found:
@@ -90,6 +90,12 @@ def _separate(links: Sequence[LinkData], canceller: str) -> tuple[dict[Term, Sep
         if part.mean and (other := with_beams[term].mean) and disagree(part.mean, other):
             return without, True
     return with_beams, len(plain) + len(steered) < len(everything)
+
+
+def _nulled(link: LinkData, canceller: str) -> Observation:
+    """The capture in which κ counts most against β."""
+    captures = [found.outcomes[canceller].observation for found in link.studies]
+    return max(captures, key=lambda seen: seen.sounding.gain[seen.sounding.inside].sum())
 
 
 def _repeats(link: LinkData, canceller: str) -> bool:

@@ -60,13 +60,14 @@ class Calibration(Record):
         if self.source == "live" and entry != name:
             notes.insert(0, f"the calibration's values for {entry} stand in")
         warnings = [*_differences(radio.setup, info, settings), *radio.warnings]
+        place = name if self.source == "live" else "calibration"  # a recording speaks for every radio alike
         return RadioLimits(
             kappa=kappa,
             beta=beta,
             occupancy=radio.occupancy,
             in_band_share=distortion.in_band_share,
-            notes=tuple(f"{name}: {note}" for note in notes),
-            warnings=tuple(f"{name}: {warning}" for warning in warnings),
+            notes=tuple(f"{place}: {note}" for note in notes),
+            warnings=tuple(warning if "→" in warning else f"{place}: {warning}" for warning in warnings),
         )
 
     def _entry_for(self, name: str, info: RadioInfo | None) -> str:

@@ -116,6 +116,15 @@ def test_steering_is_not_trusted_with_distortion_that_is_steered_too():
     assert (radio.nonlinear.kappa_db, radio.nonlinear.beta_db) == pytest.approx((-45, -45), abs=1)
 
 
+def test_shared_phase_noise_counts_as_kappa_by_correlation_and_as_beta_by_steering():
+    schedule, jitter = {"frame_samples": 16384}, 2 * np.radians(0.5) ** 2
+    more_db = 10 * np.log10(1e-4 + jitter)
+    correlated, steered = (relay(2, m, phase_noise_deg=0.5, calibrate=schedule) for m in (2, 1))
+    assert (correlated.kappa_db, correlated.beta_db) == pytest.approx((more_db, -40), abs=1)
+    assert (steered.kappa_db, steered.beta_db) == pytest.approx((-40, more_db), abs=1)
+    assert any("phase noise" in note for note in steered.notes)
+
+
 class Watched:
     """Notes what the real simulated radios are asked to do, and can spoil their captures."""
 

@@ -25,7 +25,7 @@ def test_a_version_1_file_opens_and_offers_each_cancellers_values():
     stored = read_calibration(STORED)
     linear, nonlinear = (stored.limits_for("relay", canceller=kind) for kind in ("linear", "nonlinear"))
     assert (nonlinear.kappa, nonlinear.beta) == pytest.approx((10**-4.2, 10**-4.5), rel=0.1)
-    assert linear.kappa > 4 * nonlinear.kappa
+    assert linear.kappa == pytest.approx(10**-4.2 + 0.02**2 / 2, rel=0.15)  # at 0.02 of saturation
     assert any("proportional" in warning for warning in linear.warnings)
 
 
