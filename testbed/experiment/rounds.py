@@ -1,5 +1,6 @@
 """Long runs: the loop again and again on radios that stay open, and silent between rounds."""
 
+import gc
 import time
 from collections.abc import Callable, Mapping
 from contextlib import suppress
@@ -103,7 +104,7 @@ def run_rounds(
                 append_round(out, row := history.add(result))
                 if on_round:
                     on_round(row, result)
-                if time.monotonic() - drawn > _REDRAW_S:
+                if number < count and (number == 1 or time.monotonic() - drawn > _REDRAW_S):
                     _draw(history, config, count, out)
                     drawn = time.monotonic()
     except BaseException as error:
@@ -139,3 +140,4 @@ def _draw(history: History, config: Config, count: int, out: Path) -> None:
     with new_file(out / "rounds.png", replace=True) as scratch:
         rounds_figure(history.rows, history.last).savefig(scratch, dpi=110)
     write_rounds_report(history, config.path.stem, count, out / "report.html", replace=True)
+    gc.collect()  # figures are reference cycles of some 10 MB, which would pile up
