@@ -2,7 +2,7 @@
 
 python benchmarks/solver_quality.py [CASES_A_ROW] [SEED]
 
-With the default of 20 cases a row it takes about ten minutes.
+With the default of 12 cases a row it takes about five minutes.
 """
 
 import sys
@@ -46,13 +46,11 @@ def draw(rng: np.random.Generator, antennas: tuple, limits: Limits, training: fl
     )
 
 
-def main(count: int = 20, seed: int = 0) -> None:
+def main(count: int = 12, seed: int = 0) -> None:
     rng = np.random.default_rng(seed)
     print(f"Default solver's share of the better of itself and SLSQP from {RANDOM_STARTS + 2} starts, in %.")
     print(f"Last column: another scheme's largest lead over tco-2-ic, in bits, on {50 * count:,} cases.")
-    print(
-        f"{'antennas':14}{'κ, β':10}{'scheme':10}{'τ':6}{'mean':>9}{'worst':>9}{'SLSQP mean':>12}{'order':>10}"
-    )
+    print("antennas      κ, β      scheme    τ          mean    worst  SLSQP mean     order")
     for antennas, kappa_db, beta_db, training, scheme, tau_range in ROWS:
         limits = Limits.uniform(10 ** (kappa_db / 10), 10 ** (beta_db / 10))
         problem = draw(rng, antennas, limits, training, 50 * count)
