@@ -59,7 +59,9 @@ def _map(values: xr.DataArray) -> tuple[xr.DataArray, ...]:
 
 def _draw_rate(axes: Axes, rate: xr.DataArray) -> None:
     shading = axes.contourf(*_map(rate), levels=_LEVELS, cmap="YlGnBu", alpha=0.5, extend="max")
-    axes.clabel(axes.contour(*_map(rate), levels=_LEVELS, colors="#333333", linewidths=0.7), fontsize=8)
+    lines = axes.contour(*_map(rate), levels=_LEVELS, colors="#222222", linewidths=0.7)
+    for label in axes.clabel(lines, fontsize=8):
+        label.set_rotation(0)  # a 6 on its side could be a 9
     axes.figure.colorbar(shading, ax=axes)
     axes.set_title(LABELS["rate"], fontsize=10)
 

@@ -11,6 +11,7 @@ from testbed.experiment.sweep.run import solve_plan
 from testbed.experiment.sweep.trials import draw_estimates, work
 from testbed.files.sweep_file import mean_and_error
 from testbed.model import Channels, Limits, Problem
+from testbed.optimize import SCHEMES
 
 
 def sweep(trials, seed=0, **grid):
@@ -72,9 +73,9 @@ def test_a_trial_does_not_depend_on_the_rest_of_the_grid_but_on_the_seed():
 
 
 def test_chunks_of_any_size_give_the_same_bits():
-    plan = make_plan({"trials": 37, "grid": {"inr_r_db": [20, 50], "scheme": ["tco-2-ic", "ohd"]}})
+    plan = make_plan({"trials": 37, "grid": {"inr_r_db": [20, 50], "scheme": list(SCHEMES)}})
     whole = work(plan, 0, plan.size, np.inf).values
-    for size in (1, 7):
+    for size in (1, 23):
         parts = [work(plan, at, min(at + size, plan.size), np.inf).values for at in range(0, plan.size, size)]
         np.testing.assert_array_equal(np.concatenate(parts), whole)
 
