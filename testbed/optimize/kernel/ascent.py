@@ -4,6 +4,8 @@ Each step maximises a quadratic model of min(I_sr, I_rd). Its dual variable is t
 with two functions has a closed form. The model's curvature is the metric, corrected by one BFGS update.
 """
 
+import math
+
 from testbed.optimize.kernel import metric as metrics
 from testbed.optimize.kernel.blocks import Block, dot, matrix, vector
 from testbed.optimize.kernel.lanes import compiled, lane
@@ -68,7 +70,7 @@ def climb(relay: Relay, best: Block, balance: bool, rival: float, steps: int) ->
 
         for i in range(size):
             step[i] = (scale * zeta) * d_sr[i] + (scale * (1 - zeta)) * d_rd[i]
-        length = 1 / max(1.0, dot(step, step, size) ** 0.5)
+        length = 1 / max(1.0, math.sqrt(dot(step, step, size)))
         for _ in range(MAX_BACKTRACKS):
             for i in range(size):
                 trial[i] = x[i] + length * step[i]

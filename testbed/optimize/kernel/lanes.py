@@ -27,7 +27,6 @@ Lanes: TypeAlias = Any  # real or complex; these exist only in compiled code
 compiled = njit(error_model="numpy", _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)
 
 _VECTOR = ir.VectorType(ir.DoubleType(), 4)
-_FUSE = ("contract",)  # allows fused multiply-add, and nothing else of fast math
 
 
 class RealType(types.Type):
@@ -76,7 +75,7 @@ def _lowering(emit: Callable[..., list[Any]]) -> Callable[..., Any]:
 
 
 def _add(builder: Any, a: list[Any], b: list[Any]) -> list[Any]:
-    return [builder.fadd(x, y, flags=_FUSE) for x, y in zip(a, b, strict=False)] + a[len(b) :] + b[len(a) :]
+    return [builder.fadd(x, y) for x, y in zip(a, b, strict=False)] + a[len(b) :] + b[len(a) :]
 
 
 def _subtract(builder: Any, a: list[Any], b: list[Any]) -> list[Any]:
@@ -84,8 +83,20 @@ def _subtract(builder: Any, a: list[Any], b: list[Any]) -> list[Any]:
 
 
 def _multiply(builder: Any, a: list[Any], b: list[Any]) -> list[Any]:
-    terms = [builder.fmul(x, y, flags=_FUSE) for x in a for y in b]
-    return terms if len(terms) < 4 else _add(builder, terms[:2], [builder.fneg(terms[3]), terms[2]])
+    if len(a) + len(b) < 4:
+        return [builder.fmul(x, y) for x in a for y in b]
+    return [_two_products(builder, [a[0], builder.fneg(a[1])], b), _two_products(builder, a, b[::-1])]
+
+
+def _two_products(builder: Any, a: list[Any], b: list[Any]) -> Any:
+    """a₀ b₀ + a₁ b₁. Only this is fused: left to choose, LLVM rounds fresh and cached code differently."""
+    return _call(builder, "fmuladd", [a[0], b[0], builder.fmul(a[1], b[1])])
+
+
+def _call(builder: Any, name: str, vectors: list[Any]) -> Any:
+    signature = ir.FunctionType(_VECTOR, [_VECTOR] * len(vectors))
+    function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.v4f64")
+    return builder.call(function, vectors)
 
 
 def _divide(builder: Any, a: list[Any], b: list[Any]) -> list[Any]:
@@ -142,11 +153,7 @@ def conj(_typing: Any, value: Any) -> Any:
 @intrinsic
 def inner(_typing: Any, first: Any, second: Any) -> Any:
     """Re(conj(first) · second)."""
-
-    def emit(builder: Any, a: list[Any], b: list[Any]) -> list[Any]:
-        return _add(builder, _multiply(builder, a[:1], b[:1]), _multiply(builder, a[1:], b[1:]))
-
-    return REAL(COMPLEX, COMPLEX), _lowering(emit)
+    return REAL(COMPLEX, COMPLEX), _lowering(lambda builder, a, b: [_two_products(builder, a, b)])
 
 
 @intrinsic
@@ -158,13 +165,8 @@ def at_least(_typing: Any, value: Any, floor: Any) -> Any:
 
 
 def _elementwise(name: str) -> Any:
-    def emit(builder: Any, a: list[Any]) -> list[Any]:
-        signature = ir.FunctionType(_VECTOR, [_VECTOR])
-        return [
-            builder.call(cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.v4f64"), a)
-        ]
-
-    return intrinsic(lambda _typing, value: (REAL(REAL), _lowering(emit)))
+    lower = _lowering(lambda builder, a: [_call(builder, name, a)])
+    return intrinsic(lambda _typing, value: (REAL(REAL), lower))
 
 
 def _shuffle(*order: int) -> Any:
