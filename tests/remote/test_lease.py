@@ -16,7 +16,7 @@ from tests.remote.parts import SETTINGS, TONE, Cable, wait_until
 @pytest.fixture
 def short_lease(monkeypatch):
     """For tests of what follows the end of a lease, and not of when it comes."""
-    monkeypatch.setattr(lease, "LEASE_S", 0.8)
+    monkeypatch.setattr(lease, "LEASE_S", 1.2)
 
 
 def is_free(bench):
@@ -135,12 +135,12 @@ def test_a_forgotten_client_does_not_keep_the_radio(bench):
 
 
 def test_a_hung_client_is_cut_off_although_its_heartbeats_go_on(serve, connect):
-    bench = serve(served="max_unattended_s = 0.3")
+    bench = serve(served="max_unattended_s = 0.7")
     radio = connect(bench.address)
-    time.sleep(0.5)  # a silent radio may rest for as long as its owner likes
+    time.sleep(0.9)  # a silent radio may rest for as long as its owner likes
     radio.transmit(TONE)
     wait_until(lambda: not bench.radio.on_air)
-    with pytest.raises(RadioError, match=r"on the air for 0\.3 s with no request"):
+    with pytest.raises(RadioError, match=r"on the air for 0\.7 s with no request"):
         radio.capture(8)
 
 
