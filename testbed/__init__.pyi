@@ -45,3 +45,6 @@ from .radio import Radio as Radio
 from .radio import RadioInfo as RadioInfo
 from .radio import Range as Range
 from .radio import Settings as Settings
+from .remote import RemoteRadio as RemoteRadio
+from .remote import make_keys as make_keys
+from .remote import open_node as open_node

@@ -76,6 +76,12 @@ def model_bench(analysis: Analysis) -> BenchModel:
                 f"The relay lowers its gain while it sends. The converter noise that this lets in, "
                 f"{to_db(converter):.1f} dB of the self-interference, is added to its β."
             )
+    if uncancelled := _uncancelled_at_destination(analysis, limits):
+        limits = replace(limits, beta_d=min(1.0, limits.beta_d + uncancelled))
+        notes.append(
+            f"The destination hears distortion that only the relay's non-linear canceller removes. "
+            f"This, {to_db(uncancelled):.1f} dB of its signal, is added to its β."
+        )
     problem = Problem(Channels(**{name: responses[name].flat() for name in LINKS}), limits, training)
     return BenchModel(responses, problem, origins, shown if certain else None, notes + limit_notes, warnings)
 
@@ -117,6 +123,15 @@ def _pilot_distortion(analysis: Analysis, name: str) -> tuple[float, bool]:
     scatter = floor * np.sqrt(2 / link.residual.size)
     certain = bool(excess > 10 * scatter)
     return min(1.0, (excess if certain else max(excess, 0) + 2 * scatter) / signal), certain
+
+
+def _uncancelled_at_destination(analysis: Analysis, limits: Limits) -> float:
+    """The model has one κ for the relay, but a non-linear canceller lowers it only at the relay itself."""
+    if analysis.record.setup.canceller != "nonlinear" or analysis.record.assumed:
+        return 0.0
+    shown, certain = _pilot_distortion(analysis, "rd")
+    told = limits.kappa_r + limits.beta_d
+    return shown - told if certain and to_db(shown) - to_db(told) > _DISAGREEMENT_DB else 0.0
 
 
 def _converter_noise(analysis: Analysis) -> float:

@@ -20,6 +20,7 @@ VERSION = 1
 _MAX_BYTES = 16 << 20
 _SAME_TUNING = 0.01
 _SAME_GAIN_DB = 1.0
+_LOOSE_DB = 3.0
 
 
 @dataclass(frozen=True)
@@ -110,6 +111,9 @@ def _usable(found: Distortion) -> tuple[float | None, float | None, list[str]]:
         for symbol, value, measured in (("κ", kappa, found.kappa_db), ("β", beta, found.beta_db))
         if value is not None and measured is None
     ]
+    for symbol, (low, high) in (("κ", found.kappa_interval_db), ("β", found.beta_interval_db)):
+        if low is not None and high is not None and high - low > _LOOSE_DB:
+            notes.append(f"{symbol} is known only loosely, from {low:.1f} to {high:.1f} dB")
     return kappa, beta, notes
 
 

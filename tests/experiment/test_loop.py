@@ -121,6 +121,21 @@ def test_the_nonlinear_canceller_pays_behind_a_compressing_amplifier():
     assert nonlinear["rate_measured"] > 1.1 * linear["rate_measured"]
 
 
+def test_the_nonlinear_canceller_promises_nothing_to_the_destination():
+    flaws = limits(-60) | {"iq_image_db": -25}
+    links = {"sr": {"snr_db": 45}, "rd": {"snr_db": 45}, "sd": None}
+    config = bench(
+        (1, 1, 1, 1),
+        links=links,
+        simulation=flaws,
+        dynamic_range=limits(-60),
+        loop={"canceller": "nonlinear"},
+    )
+    summary = run_loop(config).summary
+    assert summary["dynamic_range"]["beta_d"]["in_band_db"] == pytest.approx(-25, abs=0.5)
+    assert abs(miss(summary)) < 0.05
+
+
 def test_the_seed_alone_decides_the_result():
     config = bench((1, 1, 1, 1))
     first, again, other = (run_loop(config.with_seed(seed)).summary for seed in (5, 5, 6))
