@@ -92,3 +92,9 @@ def test_an_upper_bound_stands_in_and_says_so():
     limits = calibration_of(kappa_db=-30.0, beta_interval_db=[None, -50.0]).limits_for("relay")
     assert (limits.kappa, limits.beta) == pytest.approx((1e-3, 1e-5))
     assert "β was not measured" in limits.notes[0]
+
+
+@pytest.mark.parametrize(("interval_db", "noted"), [([-43.0, -36.0], True), ([-39.0, -37.0], False)])
+def test_a_wide_interval_is_noted(interval_db, noted):
+    notes = calibration_of(kappa_db=-38.0, kappa_interval_db=interval_db).limits_for("source").notes
+    assert any("κ is known only loosely, from -43.0 to -36.0 dB" in note for note in notes) == noted
