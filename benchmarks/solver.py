@@ -11,7 +11,9 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from multiprocessing import get_context
 from typing import Any
 
 import numpy as np
@@ -22,7 +24,7 @@ from testbed.model import LINKS, Channels, Limits, Problem, rayleigh_channels
 from testbed.optimize import solve
 
 INRS_DB = (0, 20, 40, 60, 80, 100)
-SLSQP_SECONDS = 30  # for each case of the part on antennas
+SLSQP_SECONDS = 15  # for each case of the part on antennas
 
 
 def draw(n: int, m: int, rounds: int, inrs_db: tuple[int, ...] = INRS_DB) -> Problem:
@@ -77,13 +79,21 @@ def speed() -> None:
 
 
 def cores() -> None:
+    """Two separate processes share nothing, so they show what the machine itself allows."""
     problem = draw(3, 4, 1000)
-    spent = {1: [], 2: []}
-    for threads in (1, 2) * 5:
-        spent[threads].append(timed(partial(rates, problem, threads=threads), time.perf_counter)[0] / 6000)
-    one, two = (np.median(spent[threads]) for threads in (1, 2))
-    print(f"6,000 different cases, median wall time of five runs: {one * 1e3:.3f} ms a case on one core,")
-    print(f"{two * 1e3:.3f} ms on two: {one / two:.2f}×")
+    halves = [case_of(problem, half) for half in (slice(3000), slice(3000, None))]
+    with ProcessPoolExecutor(2, get_context("spawn")) as pool:
+        methods = {
+            "one thread": partial(rates, problem),
+            "two threads": partial(rates, problem, threads=2),
+            "two processes": lambda: list(pool.map(rates, halves)),
+        }
+        spent = np.median(
+            [[timed(m, time.perf_counter)[0] for m in methods.values()] for _ in range(7)], axis=0
+        )
+    print("6,000 different cases, median wall time of seven runs")
+    for name, seconds in zip(methods, spent, strict=True):
+        print(f"{name:15}{seconds / 6:7.3f} ms a case{spent[0] / seconds:7.2f}×")
 
 
 def antennas() -> None:

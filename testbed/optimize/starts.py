@@ -73,6 +73,7 @@ UNCANCELLED = (
     Start((HALF_BEAMS, OFF), (ALL, ALL), 0.7),
     Start((ALL, ALL), (OFF, MOST_BEAMS), 0.3),
     Start((MOST_BEAMS, MOST_BEAMS), (HALF_BEAMS, MOST_BEAMS)),
+    Start((ALL, ALL), (OFF, HALF_BEAMS), 0.2, faint=1e-2),
     Start((ALL, BEAM), (OFF, ALL), 0.3),
     Start((ALL, BEAM), (BEAM, HALF_BEAMS)),
     Start((ALL, ALL), (OFF, SECOND_ANTENNA), 0.3),
