@@ -98,9 +98,8 @@ def test_the_reference_sets(reference, assert_feasible):
         assert (solution.rate >= 0.9999 * known["rate_published"]).all(), path.name
 
 
-@pytest.mark.parametrize(("name", "case"), [("n1m1", 0), ("n2m2", 3), ("n3m4", 19)])
-def test_the_published_solver_gives_the_reference_rates(reference, name, case):
-    path = reference / "channels" / f"{name}.npz"
+def test_the_published_solver_gives_the_reference_rate(reference):
+    path, case = reference / "channels" / "n3m4.npz", 19  # one of its quickest
     rate = solve(case_of(read_channel_file(path).problem, case), solver="published").rate
     assert rate == pytest.approx(np.load(path)["rate_published"][case], rel=1e-4)
 

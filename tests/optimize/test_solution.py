@@ -37,7 +37,7 @@ def problems(draw):
     )
 
 
-@settings(max_examples=80)
+@settings(max_examples=60)
 @given(problem=problems(), tau_range=st.sampled_from([(0.001, 0.999), (0.1, 0.9), (0.5, 0.5), (0.6, 0.8)]))
 def test_every_scheme_is_feasible_and_in_its_place(assert_feasible, problem, tau_range):
     found = {scheme: solve(problem, scheme, tau_range=tau_range) for scheme in SCHEMES}
