@@ -20,6 +20,7 @@ from .files.calibration_file import write_calibration as write_calibration
 from .files.config import Config as Config
 from .files.config import load_config as load_config
 from .files.config import parse_config as parse_config
+from .files.design_file import read_design_file as read_design_file
 from .files.recordings import ReadOptions as ReadOptions
 from .files.recordings import Recording as Recording
 from .files.recordings import read_recording as read_recording

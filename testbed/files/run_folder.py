@@ -15,15 +15,16 @@ from testbed.experiment.record import CHOSEN, HALF_DUPLEX, Record, Setup, Take
 from testbed.files.atomic import to_json
 from testbed.files.captures import read_capture, read_frame, write_capture, write_frame
 from testbed.files.config import RadioName
-from testbed.files.design_file import parameters_of
+from testbed.files.design_file import parameters_of, write_design_file
 from testbed.files.tables import check_format, read_json, read_text, validate
 from testbed.model import LINKS, Channels, Design, Limits, Problem
+from testbed.optimize import Solution
 
 FORMAT = "fd-testbed run"
 VERSION = 1
 MANIFEST = "run.json"
 _MAX_ARRAY_BYTES = 1 << 20
-_RATES = {CHOSEN: "rate_predicted", HALF_DUPLEX: "rate_half_duplex"}
+_HOPS = {CHOSEN: "hops", HALF_DUPLEX: "hops_half_duplex"}
 
 
 class _TakeEntry(BaseModel):
@@ -57,12 +58,14 @@ def write_run(
     relay = problem.limits.of("rr")
     np.savez(folder / "estimates.npz", kappa=relay.kappa, beta=relay.beta, T=arrays["T_sr"], **arrays)
     for label, design in record.designs.items():
-        np.savez(
+        first, second = (np.array([summary[_HOPS[label]][hop]["predicted"]]) for hop in ("sr", "rd"))
+        batch = Design(design.q_s[None], design.q_r[None], np.array([float(design.tau)]))
+        write_design_file(
             folder / f"{label}.npz",
-            Q_s=design.q_s[None],
-            Q_r=design.q_r[None],
-            tau=[float(design.tau)],
-            rate=[summary[_RATES[label]]],
+            problem,
+            Solution(batch, np.minimum(first, second), first, second),
+            scheme=record.setup.scheme if label == CHOSEN else "ohd",
+            solver=record.setup.solver,
         )
     if captures:
         _write_takes(folder / "captures", record)
@@ -78,7 +81,7 @@ def read_record(folder: str | Path) -> Record:
     record = Record(
         manifest.setup, read_text(folder / "config.toml"), {link: channels[link] for link in manifest.assumed}
     )
-    for label in _RATES:
+    for label in _HOPS:
         record.designs[label] = _read_design(folder / f"{label}.npz", channels)
     for name, entry in manifest.takes.items():
         record.takes[name] = _read_take(folder, name, entry, record)

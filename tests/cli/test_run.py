@@ -1,8 +1,8 @@
 from pathlib import Path
 
-import numpy as np
 import pytest
 
+from testbed import read_design_file
 from tests.benches import bench_text
 
 SMALL = (1, 1, 1, 1)
@@ -22,7 +22,8 @@ def test_run_analyze_and_optimize_agree(cli):
     assert all(run.json[key] > 0 for key in CONTRACT)
     again = cli("optimize", "first/estimates.npz", "--json").json
     assert again["rate"] == pytest.approx([run.json["rate_predicted"]], rel=2e-3)
-    assert np.load("first/design.npz")["Q_r"].shape == (1, 2, 2, 2)
+    stored = read_design_file("first/design.npz")
+    assert (stored.rate.tolist(), stored.design.q_r.shape) == ([run.json["rate_predicted"]], (1, 2, 2, 2))
 
 
 def test_the_table_answers_the_question_and_results_never_collide(cli):
