@@ -2,7 +2,7 @@
 
 import signal
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from types import FrameType
 from typing import Annotated, Any
@@ -26,15 +26,27 @@ def say(message: str) -> None:
     print(message, file=sys.stderr, flush=True)
 
 
-def show(result: dict[str, Any], as_json: bool, *readable: RenderableType) -> None:
+def say_remarks(notes: Iterable[str], warnings: Iterable[str]) -> None:
+    """Notes, and then warnings."""
+    for kind, messages in (("note", notes), ("warning", warnings)):
+        for message in messages:
+            say(f"{kind}: {message}")
+
+
+def show(result: dict[str, Any], as_json: bool, *readable: RenderableType, one_line: bool = False) -> None:
     """Print a command's result: as JSON, or as the ``readable`` parts."""
     if as_json:
         from testbed.files.atomic import to_json
 
-        print(to_json(result), flush=True)
+        print(to_json(result, indent=None if one_line else 2), flush=True)
         return
     for part in readable:
-        console().print(part, soft_wrap=isinstance(part, str))
+        screen = console()
+        # A table that is wider than the terminal is better than numbers that are cut in two.
+        screen.width = max(
+            screen.width, screen.measure(part, options=screen.options.update(width=999)).minimum
+        )
+        screen.print(part, soft_wrap=isinstance(part, str))
 
 
 class Terminated(KeyboardInterrupt):

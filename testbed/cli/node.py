@@ -55,7 +55,7 @@ def _announce(node: "Node", as_json: bool) -> None:
             f"transmit gain at most {info.tx_gain_db.high:g} dB"
             + (f"; captures on {watch} (complex, vector length {info.rx_antennas})" if watch else "")
         )
-    show({"address": node.address, "name": node.name, "radios": radios}, as_json, *lines)
+    show({"address": node.address, "name": node.name, "radios": radios}, as_json, *lines, one_line=True)
 
 
 def _wait_for_end_of_input(done: threading.Event) -> None:

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from testbed.cli.common import DebugFlag, JsonFlag, console, guarded, say, show
+from testbed.cli.common import DebugFlag, JsonFlag, console, guarded, say_remarks, show
 from testbed.errors import InputError
 
 if TYPE_CHECKING:
@@ -44,10 +44,12 @@ def command(
 ) -> None:
     """Optimise the transmit covariances and the time share for given channels."""
     with guarded(as_json, debug):
+        import numpy as np
         from rich.progress import Progress
 
         from testbed.files.channel_file import read_channel_file
         from testbed.files.design_file import check_design_path, parameters_of, write_design_file
+        from testbed.model.training import noisy_estimate_warning
         from testbed.optimize import solve
 
         if out is not None:
@@ -57,8 +59,11 @@ def command(
         calibrated, notes, warnings = _calibrated(calibration, given) if calibration else ({}, [], [])
         channel_file = read_channel_file(file, given | calibrated, cases=cases)
         problem, notes = channel_file.problem, [*channel_file.notes, *notes]
-        for line in [f"note: {note}" for note in notes] + [f"warning: {warning}" for warning in warnings]:
-            say(line)
+        for link in ("sr", "rd"):
+            gains = np.mean(np.abs(problem.channels[link]) ** 2, axis=(1, 2))
+            if warning := noisy_estimate_warning(link, float(np.median(gains)), problem.training_of(link)):
+                warnings.append(warning)
+        say_remarks(notes, warnings)
         (count, m_r, n_s), (_, m_d, n_r) = problem.channels.sr.shape, problem.channels.rd.shape
         stderr = console(stderr=True)
         with Progress(console=stderr, transient=True, disable=not stderr.is_terminal) as bar:

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-from testbed.cli.common import say, show
+from testbed.cli.common import say, say_remarks, show
 from testbed.report import run_text
 
 if TYPE_CHECKING:
@@ -12,9 +12,7 @@ if TYPE_CHECKING:
 
 def show_run(summary: dict[str, Any], as_json: bool, *closing: str) -> None:
     """A run's tables and verdict. Notes and warnings go to standard error."""
-    for kind in ("note", "warning"):
-        for message in summary[f"{kind}s"]:
-            say(f"{kind}: {message}")
+    say_remarks(summary["notes"], summary["warnings"])
     show(
         summary,
         as_json,

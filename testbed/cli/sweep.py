@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from testbed.cli.common import DebugFlag, JsonFlag, guarded, say, show
+from testbed.cli.common import DebugFlag, JsonFlag, guarded, say, say_remarks, show
 from testbed.cli.trials import SchedulerOption, WorkersOption, trial_progress
 
 if TYPE_CHECKING:
@@ -35,9 +35,11 @@ def command(
                 f"warning: {result.failed:,} trials failed and are left out of every mean; the same command "
                 f"tries them again. The first: {first}"
             )
+        say_remarks(result.notes, result.warnings)
         counts = {"solved": result.solved, "reused": result.reused, "failed": result.failed}
         show(
-            counts | {"failures": result.failures, "out": out},
+            counts
+            | {"failures": result.failures, "notes": result.notes, "warnings": result.warnings, "out": out},
             as_json,
             _table(result.dataset),
             "Trials: " + ", ".join(f"{count:,} {name}" for name, count in counts.items()),

@@ -87,7 +87,8 @@ class Analysis:
             referred(self.record.takes[take].heard[receiver]),
             self.record.takes[take].sent[sender],
             self.record.band,
-            self._search(name, 0.0, setup.max_offset_ppm),
+            # The direct link's offset is the sum of both hops', and missing it would go unnoticed.
+            self._search(name, 0.0, setup.max_offset_ppm * (2 if name == "sd" else 1)),
             training=setup.training,
             nonlinear=name == "rr" and setup.canceller == "nonlinear",
         )

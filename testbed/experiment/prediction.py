@@ -53,6 +53,11 @@ def model_bench(analysis: Analysis) -> BenchModel:
         elif link := analysis.link(name):
             coefficients = analysis.noise_scale(receiver) * link.response.coefficients
             training[name] = link.training
+            if link.training < 0.8 * (record.setup.training or 0):
+                notes.append(
+                    f"The pilots of link {name} give only T = {link.training:.0f}: "
+                    "raise loop.frame_samples for more."
+                )
         else:
             radios = record.setup.radios
             coefficients = np.zeros((1, radios[receiver].rx_antennas, radios[sender].tx_antennas), complex)

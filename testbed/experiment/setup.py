@@ -89,7 +89,7 @@ def _assumed_links(config: Config, relay: Station) -> dict[str, Complex]:
     for link, shape in shapes.items():
         if table := getattr(assumed, link):
             rng = named_rng(config.seed, "assumed", link)
-            links[link] = table.matrix(link, shape, rng, config.path, "assumed")
+            links[link] = table.matrix(link, shape, rng, config.path, "assumed", exact=True)
     return links
 
 

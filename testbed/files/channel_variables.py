@@ -15,6 +15,7 @@ from testbed.model import MAX_ANTENNAS
 
 MAX_CASES = 100_000
 MAX_ENTRIES = 4_000_000  # cases × (largest antenna count)²
+_PERMUTE = "move them first, in MATLAB by permute(H, [3 1 2])"
 
 Shapes = dict[str, tuple[int, ...]]
 
@@ -81,6 +82,10 @@ def case_shapes(path: Path, stored: Shapes, *, is_mat: bool, cases: int | None) 
         ]
     if shapes != as_stated and all(len(shape) == 2 for shape in stored.values()) and cases is None:
         return shapes, [f"{path} is read as {count} cases with one transmit antenna, a case in each row"]
+    if cases is None and (last := _cases_last(stored)) and _antennas(last) < _antennas(shapes):
+        return shapes, [
+            f"{path} is read as {count} cases of {m}×{n} links. If the cases come last, {_PERMUTE}"
+        ]
     return shapes, []
 
 
@@ -104,7 +109,9 @@ def _misfit(stored: Shapes, too_large: bool, cases: int | None) -> str:
             "and M receive antennas, H_sr is (M_r, N_s), H_rr (M_r, N_r), H_rd (M_d, N_r) and H_sd "
             "(M_d, N_s), each with or without a first axis of cases"
         )
-    last = {link: (math.prod(shape[2:]), *(*shape, 1, 1)[:2]) for link, shape in stored.items()}
-    if _fit_together(last) and _antennas(last) <= MAX_ANTENNAS and last["sr"][0] > 1:
-        return f"{fault}. The cases seem to come last: move them first, in MATLAB by permute(H, [3 1 2])"
-    return fault
+    return f"{fault}. The cases seem to come last: {_PERMUTE}" if _cases_last(stored) else fault
+
+
+def _cases_last(stored: Shapes) -> Shapes | None:
+    last: Shapes = {link: (math.prod(shape[2:]), *(*shape, 1, 1)[:2]) for link, shape in stored.items()}
+    return last if _fit_together(last) and _antennas(last) <= MAX_ANTENNAS and last["sr"][0] > 1 else None

@@ -133,6 +133,8 @@ def parse_config(
 ) -> Config:
     """Check a config's text. ``path`` names it in messages, and relative paths in it start from there."""
     data = parse_toml(text, path)
+    if "grid" in data and "radios" not in data:
+        raise InputError(f"{path} is a config for `testbed sweep`; a bench's config has [radios.NAME] tables")
     core = validate(_Core, {key: data[key] for key in data if key in _Core.model_fields}, path)
     radios, options, models = {}, {}, dict(extra_tables or {})
     for name, keys in core.radios.items():

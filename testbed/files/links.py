@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 from pydantic import Field, model_validator
 
-from testbed.arrays import Complex, complex_normal, from_db
+from testbed.arrays import Complex, complex_normal, from_db, mean_power
 from testbed.errors import InputError
 from testbed.files.tables import Table
 from testbed.model import MAX_ANTENNAS
@@ -29,9 +29,19 @@ class LinkTable(Table):
         return self
 
     def matrix(
-        self, link: str, shape: tuple[int, int], rng: np.random.Generator, config_path: Path, table: str
+        self,
+        link: str,
+        shape: tuple[int, int],
+        rng: np.random.Generator,
+        config_path: Path,
+        table: str,
+        *,
+        exact: bool = False,
     ) -> Complex:
-        """The channel in noise units, for unit transmit power. ``table`` names the place in messages."""
+        """The channel in noise units, for unit transmit power. ``table`` names the place in messages.
+
+        With ``exact``, a draw has the stated gain itself, not only on average over draws.
+        """
         place = f"{config_path}: {table}.{link}"
         if self.file is not None:
             from testbed.files.channel_file import read_channel_matrix
@@ -40,8 +50,11 @@ class LinkTable(Table):
             _check_shape(h.shape, shape, f"{place}.file")
         elif self.real is None and self.imag is None:
             h = complex_normal(rng, shape)
+            h /= np.sqrt(mean_power(h)) if exact else 1
         else:
             h = _part(self.real, shape, f"{place}.real") + 1j * _part(self.imag, shape, f"{place}.imag")
+        if self.snr_db is not None and not h.any():
+            raise InputError(f"{place}: snr_db cannot scale a matrix of zeros")
         h = h * np.sqrt(from_db(self.snr_db or 0.0))
         if not np.abs(h).max() < 1e9:
             raise InputError(f"{place}: the channel must be finite and under 180 dB")

@@ -38,6 +38,10 @@ class _Manifest(BaseModel):
     takes: dict[RadioName, _TakeEntry] | None  # None: the captures were not kept
 
 
+class _Summary(BaseModel):
+    rate_measured: float
+
+
 def write_run(
     folder: Path, record: Record, problem: Problem, summary: Mapping[str, Any], *, captures: bool = True
 ) -> None:
@@ -104,6 +108,12 @@ def read_problem(folder: str | Path) -> Problem:
         )
     except (TypeError, ValueError) as error:
         raise InputError(f"{path}: {error}") from error
+
+
+def read_measured_rate(folder: str | Path) -> tuple[str, float]:
+    """The run's scheme, and the rate that it measured."""
+    path = Path(folder) / "summary.json"
+    return _read_manifest(Path(folder)).setup.scheme, validate(_Summary, read_json(path), path).rate_measured
 
 
 def _write_takes(folder: Path, record: Record) -> None:

@@ -74,6 +74,8 @@ class Limits:
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
+            if np.ndim(value):
+                raise InputError(f"{name} is an array: give one number, and solve once for each value")
             if not 0 <= value <= 1:
                 raise InputError(f"{name} = {value:g}: expected a linear power ratio from 0 to 1, not dB")
 
@@ -138,6 +140,8 @@ def rayleigh_channels(
     """
     if unknown := set(gains_db) - set(LINKS):
         raise InputError(f"unknown link {sorted(unknown)[0]!r}: choose from {', '.join(LINKS)}")
+    if np.shape(antennas) != (4,) or min(antennas) < 1:
+        raise InputError(f"antennas = {antennas}: give four counts, (N_s, N_r, M_r, M_d)")
     n_s, n_r, m_r, m_d = antennas
     shapes = {"sr": (m_r, n_s), "rr": (m_r, n_r), "rd": (m_d, n_r), "sd": (m_d, n_s)}
     return Channels(

@@ -7,6 +7,7 @@ from testbed.errors import InputError
 from testbed.model.problem import LINKS, Channels, DynamicRange, Limits
 
 PILOT_POWER = 2.0  # tr Q while training: each node is silent for half of the epoch
+_NOISE_SHARE = 0.05
 
 
 def pilot_matrix(antennas: int, training: int) -> Complex:
@@ -44,3 +45,13 @@ def estimate_channels(truth: Channels, limits: Limits, training: int, rng: np.ra
         x = pilot_matrix(truth[link].shape[-1], training)
         estimates[link] = least_squares_estimate(observe(truth[link], x, limits.of(link), rng), x)
     return Channels(**estimates)
+
+
+def noisy_estimate_warning(link: str, gain: float, training: float) -> str | None:
+    """The paper's bound takes an estimate for the channel, so noise in the estimate passes for gain."""
+    if not gain or gain * _NOISE_SHARE >= 1 / (2 * training):
+        return None
+    return (
+        f"with T = {training:g}, H_{link} is weak enough for noise to make up over {_NOISE_SHARE:.0%} of its "
+        "estimate. The paper's bound counts that as gain, so those rates are too high: raise T or the SNR"
+    )

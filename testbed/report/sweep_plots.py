@@ -86,6 +86,9 @@ def sweep_plot(dataset: xr.Dataset, variable: str) -> Figure:
     notes = [
         f"Mean of {values.sizes['trial']:,} trials on {dataset.channels.title()} channels, 95 % intervals."
     ]
+    if variable == "tau" and first:
+        first.set_ylim(0, 1)
+        notes.append("Where both periods are alike, τ does not affect the rate and is arbitrary.")
     if dataset.failed:
         notes.append(f"{dataset.failed:,} failed trials are left out.")
     if len(panels) < math.prod(shape) or (across and values.sizes[across] > MAX_CURVES):

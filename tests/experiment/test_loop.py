@@ -136,6 +136,18 @@ def test_the_nonlinear_canceller_promises_nothing_to_the_destination():
     assert abs(miss(summary)) < 0.05
 
 
+def test_the_direct_link_is_found_at_the_sum_of_both_hops_offsets():
+    clocks = {"source": {"clock_ppm": 60}, "destination": {"clock_ppm": -60}}
+    summary = run_loop(bench((1, 1, 1, 1), simulation={"radios": clocks}, loop={"training": 10**6})).summary
+    assert summary["links"]["sd"]["carrier_offset_hz"] == pytest.approx(288e3, rel=1e-3)
+    assert "raise loop.frame_samples" in summary["notes"][0]
+
+
+def test_an_assumed_link_has_the_stated_gain():
+    links = run_loop(bench((1, 1, 1, 1), assumed=ASSUMED)).summary["links"]
+    assert (links["sr"]["snr_db"], links["rd"]["snr_db"]) == pytest.approx((15, 12))
+
+
 def test_the_seed_alone_decides_the_result():
     config = bench((1, 1, 1, 1))
     first, again, other = (run_loop(config.with_seed(seed)).summary for seed in (5, 5, 6))

@@ -30,6 +30,7 @@ def test_a_config_saved_on_windows_loads(tmp_path, configs, encoding):
         ({"links": {"sr": {"real": [[1, 2], [3]]}}}, "rows of different lengths"),
         ({"links": {"sr": {"file": "absent.npz"}}}, "absent.npz"),
         ({"simulation": {"radios": {"rely": {}}}}, "needs a radio named rely"),
+        ({"links": {"sr": {"snr_db": 9, "real": [[0, 0], [0, 0]]}}}, "cannot scale a matrix of zeros"),
         ({"version": 2}, "version = 2"),
     ],
 )
@@ -52,9 +53,10 @@ def test_nan_is_refused():
         ("seed =\u00a01".encode(), "non-breaking spaces"),
         ("seed = −1".encode(), "minus signs"),
         (b"#" * (1 << 21), "over the limit"),
+        (b"[grid]", "a config for `testbed sweep`"),
         (b"", "radios is missing"),
     ],
-    ids=["syntax", "backslash", "code page", "space", "minus", "size", "empty"],
+    ids=["syntax", "backslash", "code page", "space", "minus", "size", "sweep", "empty"],
 )
 def test_an_unreadable_file_is_explained(tmp_path, content, message):
     (tmp_path / "bad.toml").write_bytes(content)

@@ -95,3 +95,10 @@ def test_limits_in_db_and_zero_training_are_refused():
         Limits.uniform(-40, -40)
     with pytest.raises(InputError, match="must be positive"):
         scalar_problem(Limits.uniform(0, 0), 0)
+
+
+def test_arguments_of_the_wrong_shape_are_explained():
+    with pytest.raises(InputError, match="give one number"):
+        Limits.uniform(np.array([1e-4, 1e-3]), 0)
+    with pytest.raises(InputError, match="give four counts"):
+        rayleigh_channels(np.random.default_rng(0), antennas=(3, 4), gains_db=GAINS_DB)

@@ -55,6 +55,7 @@ class Plan:
     measured: Problem | None = None
     config_text: str = ""
     software: str = SOFTWARE
+    run_folder: str = ""  # where ``measured`` came from
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -74,6 +75,16 @@ class Plan:
     def setting(self, coordinates: Mapping[str, Value]) -> Setting:
         """The physical setting at a point."""
         return _setting({**self.fixed, **coordinates}, self.measured)
+
+    def corner(self, *, strongest: bool) -> Setting:
+        """The point where gains, counts and T are all highest, or all lowest: each is monotonic."""
+        weakening = ("snr_ratio_db", "extra_isolation_db")
+        return self.setting(
+            {
+                key: (max if (key in weakening) != strongest else min)(values)
+                for key, values in self.axes.items()
+            }
+        )
 
     def identity(self) -> dict[str, Any]:
         """All that the results depend on, as plain values. Comments, layout and paths are not among it."""
@@ -100,27 +111,26 @@ def make_plan(tables: Mapping[str, Any], origin: Path = Path("sweep"), text: str
     if "radios" in tables:
         raise InputError(f"{origin} is a config for `testbed run`; a sweep's config has a [grid] table")
     config = validate(SweepConfig, tables, origin)
-    measured = None
+    measured, folder = None, ""
     if config.around is not None:
         from testbed.files.run_folder import read_problem
 
-        measured = read_problem(origin.parent / Path(config.around).expanduser())
+        folder = str(origin.parent / Path(config.around).expanduser())
+        measured = read_problem(folder)
     grid = config.grid.model_dump(exclude_none=True)
     axes = {key: values for key, values in grid.items() if isinstance(tables["grid"][key], list | dict)}
     fixed = {key: values[0] for key, values in grid.items() if key not in axes}
     defaults = {"scheme": "tco-2-ic"} | ({} if measured else PAPER)
     fixed |= {key: value for key, value in defaults.items() if key not in grid and _counts(key, grid)}
     fixed = {key: fixed[key] for key in GridTable.model_fields if key in fixed}
-    plan = Plan(config.seed, config.trials, config.solver, axes, fixed, measured, text)
+    plan = Plan(config.seed, config.trials, config.solver, axes, fixed, measured, text, run_folder=folder)
     if plan.size > MAX_TRIALS:
         raise InputError(
             f"{origin}: {plan.size // plan.trials:,} points of {plan.trials:,} trials are over the limit "
             f"of {MAX_TRIALS:,} trials in all: thin the grid, or split it into several sweeps"
         )
     try:
-        # Every quantity is monotonic in each key, so if the most extreme corner is valid, all points are.
-        weakening = ("snr_ratio_db", "extra_isolation_db")
-        plan.setting({key: (min if key in weakening else max)(values) for key, values in axes.items()})
+        plan.corner(strongest=True)  # if this point is valid, all are
     except InputError as error:
         raise InputError(f"{origin}: grid: {error}") from error
     return plan

@@ -13,6 +13,7 @@ import xarray as xr
 
 from testbed.arrays import Real
 from testbed.errors import InputError
+from testbed.experiment.sweep.caveats import caveats
 from testbed.experiment.sweep.dispatch import dispatch
 from testbed.experiment.sweep.plan import Plan, read_plan
 from testbed.experiment.sweep.pools import Pool, Progress, WorkerError, open_pool
@@ -37,6 +38,8 @@ class SweepResult:
     reused: int
     failed: int
     failures: list[dict[str, Any]]  # the place and the reason of the first few
+    notes: list[str]
+    warnings: list[str]
 
 
 def run_sweep(
@@ -75,7 +78,7 @@ def _fill_folder(plan: Plan, out: Path, pool: Pool, progress: Progress | None) -
         _write_outputs(dataset, out, only_missing=store.written)
         store.mark_written()
     reused, failed = plan.size - sum(map(len, pending)), dataset.attrs["failed"]
-    return SweepResult(dataset, plan.size - reused - failed, reused, failed, failures)
+    return SweepResult(dataset, plan.size - reused - failed, reused, failed, failures, *caveats(plan))
 
 
 def solve_plan(plan: Plan, pool: Pool, progress: Progress | None = None) -> xr.Dataset:

@@ -177,3 +177,17 @@ def test_an_endless_line(refusal, monkeypatch):
     monkeypatch.setattr(lines, "MAX_LINE_CHARACTERS", 1000)
     Path("a.csv").write_text("0.5," * 1000)
     assert "one sample a line" in refusal("a.csv")
+
+
+@pytest.mark.parametrize("header", ["", "mag,phase"])
+@pytest.mark.parametrize("level_db", [0, -40])
+def test_decibels_and_phase_are_named_as_such(refusal, x, header, level_db):
+    save(header, 20 * np.log10(abs(x[0])) + level_db, np.angle(x[0], deg=True))
+    assert "look like magnitude and phase" in refusal("a.csv")
+
+
+@pytest.mark.parametrize(("encoding", "rate_hz"), [(None, None), ("cp1252", 4e6)])
+def test_a_unit_in_an_unknown_code_page_gives_no_rate(read, encoding, rate_hz):
+    rows = "".join(f"{n / 4},{n % 3},{n % 5}\n" for n in range(200))
+    Path("a.csv").write_text("Time (µs),I,Q\n" + rows, encoding="cp1252")
+    assert read("a.csv", encoding=encoding).sample_rate_hz == pytest.approx(rate_hz)

@@ -89,10 +89,13 @@ def _first_values(column: Column) -> list[float]:
 
 
 def _is_polar(columns: dict[str, Column]) -> bool:
-    """Whether two columns look like a magnitude and a phase, in radians or degrees."""
+    """Whether two columns look like a magnitude, linear or in dB, and a phase, in radians or degrees."""
     first, second = (_first_values(column) or [0.0] for column in columns.values())
     span = max(second) - min(second)
-    return len(first) >= 32 and min(first) >= 0 and (5.5 < span < 6.29 or 315 < span <= 360)
+    # An I that goes with such a Q has much the same span, and is centred on zero.
+    low, high = min(first), max(first)
+    unlike = min(-low, high) < 0.2 * (high - low) or not 0.4 * span < high - low < 2.5 * span
+    return len(first) >= 32 and unlike and (5.5 < span < 6.29 or 315 < span <= 360)
 
 
 def _is_clock(column: Column, numeric_columns: int) -> bool:
@@ -157,6 +160,8 @@ def _ambiguous(
     if not choices:
         return InputError(f"{path} has no column of samples: title its columns I and Q")
     advice = f"Any of its columns can be named as I+Q: {names.listed(list(columns))}"
+    if len(columns) == 2 and _is_polar(columns):
+        advice += ". These look like magnitude and phase, which are not read: convert them to I and Q"
     if "\ufffd" in advice:
         advice += ". The titles are not UTF-8: give --encoding, such as cp1252"
     return names.ambiguous(

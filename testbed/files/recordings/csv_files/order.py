@@ -74,6 +74,8 @@ class OrderCheck:
 
     def rate_hz(self) -> float | None:
         """The sample rate, where a time column states its unit and steps evenly."""
+        if self._clock and "\ufffd" in self._clock.title:  # a lost µ would leave seconds
+            return None
         units = [_SECONDS[word] for word in self._words if word in _SECONDS]
         even = self._steps >= 100 and 0 < self._most < 1.01 * self._least
         if even and units and TIME_WORDS & set(self._words):
