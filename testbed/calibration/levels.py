@@ -57,13 +57,13 @@ def fit_levels(steps: Sequence[Step]) -> LevelFit:
     run = next(run for run in runs if _agree([totals[at] for at in run]))
     total = _mean([totals[at] for at in run])
     above = [at for at in range(run.stop, len(steps)) if totals[at].value > total.value]
-    shown = sum(measured.detected for measured in totals)
+    shown = [at for at in run if totals[at].detected]  # an upper bound agrees with any smaller value
     ratios_db = np.array([decibels(step.seen.removed / step.seen.residual.power.mean()) for step in steps])
     return LevelFit(
         total=total,
-        low_db=steps[run[0]].drive_db,
-        high_db=steps[run[-1]].drive_db,
-        holds=False if len(run) < len(steps) else True if shown > 1 else None,
+        low_db=steps[(shown or run)[0]].drive_db,
+        high_db=steps[(shown or run)[-1]].drive_db,
+        holds=False if len(run) < len(steps) else True if len(shown) > 1 else None,
         compression_db=steps[above[0]].drive_db if above else None,
         best_db=steps[np.flatnonzero(ratios_db >= ratios_db.max() - _AS_GOOD_DB)[-1]].drive_db,
     )

@@ -5,6 +5,7 @@ from itertools import pairwise
 import numpy as np
 
 from testbed.arrays import Complex
+from testbed.calibration.foreign import glitches
 from testbed.calibration.spectra import Spectra, pooled, spectra_of
 from testbed.dsp.locking import block_power, settled_part
 
@@ -18,7 +19,7 @@ UNDITHERED = (
 
 
 def noise_spectra(samples: Complex, bins: int, record: str) -> Spectra:
-    """The spectra of a noise record, without its DC and its start-up transient."""
+    """The spectra of a noise record, without its DC, its start-up transient and its glitches."""
     head = samples[:, :_PIECE]
     later = head[:, head.shape[1] // 2 :].mean(axis=1, keepdims=True)
     # A receiver may also start with zeros, which no test for excess power would find.
@@ -27,6 +28,7 @@ def noise_spectra(samples: Complex, bins: int, record: str) -> Spectra:
     total = None
     for start, stop in pairwise(edges):
         piece = samples[:, start:stop].astype(complex)
+        piece = np.delete(piece, glitches(piece - piece.mean(axis=1, keepdims=True)), axis=1)
         part = spectra_of(piece - piece.mean(axis=1, keepdims=True), bins, record)
         share = (stop - start) / (stop - first)
         total = part if total is None else pooled([total, part], [1 - share, share])

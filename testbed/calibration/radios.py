@@ -11,6 +11,10 @@ from testbed.calibration.terms import Found, Terms, find_terms
 
 _ABSENT = Found(Estimate(), [])
 _SHALLOW_DB = -10.0
+_SPOILED = (
+    "the residual holds something that is neither κ nor β, so only the sum bounds {}: "
+    "look for a far echo, interference that the noise record lacks, or a receiver's mirror image"
+)
 
 
 def describe_radios(
@@ -41,6 +45,8 @@ def describe_radios(
             for symbol, found in (("κ", kappa), ("β", beta))
             if found.unequal and found.estimate.db is not None
         ]
+        if spoiled := [symbol for symbol, found in (("κ", kappa), ("β", beta)) if found.spoiled]:
+            warnings.append(_SPOILED.format(" and ".join(spoiled)))
         radios[name] = RadioCalibration(
             **distortion.model_dump(),
             setup=setup,
@@ -92,7 +98,7 @@ def _notes(
 ) -> list[str]:
     notes = []
     found = {"κ": terms.found.get(("kappa", name)), "β": terms.found.get(("beta", name))}
-    if any(term and term.total is None for term in found.values()):
+    if any(term and term.total is None and not term.spoiled for term in found.values()):
         notes.append(_why_not_separable(own or touching[0], live))
     unrecorded = own is not None and own.first.noise is None
     if unrecorded:
@@ -100,6 +106,8 @@ def _notes(
             "without a noise record the noise counts as distortion, so κ + β and β are upper bounds: "
             "give --noise, recorded at the same gain with the transmitter silent"
         )
+    if any(capture.glitch for link in touching for capture in link.studies):
+        return notes  # the warning gives the cause of any bound
     for symbol, term in found.items():
         if term and term.total and term.estimate.db is None and not (unrecorded and symbol == "β"):
             notes.append(
@@ -138,7 +146,7 @@ def _why_not_separable(link: LinkData, live: bool) -> str:
     if not sounding.inside.any():
         return f"{what}: send an independent signal on each antenna, all in one band"
     if not link.first.total.detected:
-        return f"{what}: use a stronger signal"
+        return what if link.studies[0].glitch else f"{what}: use a stronger signal"
     return f"{what}: its receive channels hear too little in common, so let one transmitter reach two of them"
 
 
@@ -148,9 +156,16 @@ def _warnings(link: LinkData, entry: Link, live: bool) -> list[str]:
         for check in entry.checks
         if check.holds is False
     ]
-    if (lag := link.studies[0].echo) is not None:
+    if echo := link.studies[0].echo:
         warnings.append(
-            f"an echo {lag:+d} samples from the main path is not cancelled, and counts as distortion"
+            f"an echo {echo.lag:+d} samples from the main path is not cancelled, and counts as distortion"
+        )
+    if glitch := next((found.glitch for found in link.studies if found.glitch), None):
+        where, remedy = (
+            ("in a capture", "measure") if live else (f"near sample {glitch:,} of rx", "cut it off or record")
+        )
+        warnings.append(
+            f"a glitch or a clipped peak {where} counts as distortion and widens intervals: {remedy} again"
         )
     if (total_db := link.total("linear").db) is not None and total_db > _SHALLOW_DB:
         warnings.append(

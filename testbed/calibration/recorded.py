@@ -181,7 +181,8 @@ def _unrelated(tx: Complex, rx: Complex) -> NoPilotError:
         )
     return NoPilotError(
         "the signal in tx was not found in rx, at any delay or carrier offset: check that the two belong "
-        "together and have one sample rate, and that the signal is well above the noise"
+        "together and have one sample rate, that the signal is well above the noise, and that a raw file's "
+        "interleaved channels are counted in --raw-channels"
     )
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import fft
 
 from testbed.arrays import Complex, Real, from_db, mean_power
+from testbed.calibration.foreign import glitches
 from testbed.calibration.intervals import decibels
 from testbed.calibration.observation import (
     Observation,
@@ -19,7 +20,7 @@ from testbed.calibration.observation import (
 from testbed.calibration.results import Envelope
 from testbed.calibration.spectra import Spectra, spectra_of
 from testbed.dsp.alignment import Alignment, Pair
-from testbed.dsp.canceller_choice import choose_terms, stray_echo
+from testbed.dsp.canceller_choice import Echo, choose_terms, stray_echo
 from testbed.dsp.cancellers import Cancelled, Structure, cross_validate
 from testbed.dsp.locking import Lock
 from testbed.dsp.timing import without_dc
@@ -65,7 +66,8 @@ class Study:
     heard_density: Real
     kurtosis: float
     wander_share: float  # of the residual, that a slowly changing gain would remove
-    echo: int | None  # the lag of a path beyond the canceller's reach
+    echo: Echo | None  # beyond the canceller's reach
+    glitch: int | None  # its place among the heard samples
     envelope: Envelope
 
     @property
@@ -117,7 +119,7 @@ def study(
     for name, outcome in outcomes.items():
         if outcome.held_out > from_db(CURVED_DB) * deepest:
             outcomes[name] = replace(outcome, observation=replace(outcome.observation, curved=True))
-    power = np.abs(linear.residual) ** 2
+    power, glitch = np.abs(linear.residual) ** 2, glitches(linear.residual)
     return Study(
         outcomes=outcomes,
         coefficients=linear.coefficients,
@@ -130,13 +132,14 @@ def study(
         heard_density=spectra_of(without_dc(linear.removed) + linear.residual, origin.bins).power,
         kurtosis=float(np.mean(np.mean(power**2, axis=1) / (np.mean(power, axis=1) ** 2 + 1e-300))),
         wander_share=_wander_share(linear),
-        echo=stray_echo(pair, linear.residual) if others else None,
+        echo=stray_echo(pair, linear.residual, pair.count) if others else None,
+        glitch=pair.span[int(power.sum(axis=0).argmax())] if len(glitch) else None,
         envelope=_envelope(linear),
     )
 
 
 def extended(first: Study, more: Study) -> Study:
-    """A study with another part of its recording added. The diagnostics stay those of the first part."""
+    """A study with another part of its recording added. Most diagnostics stay the first part's."""
     counts = [part.linear.sounding.count for part in (first, more)]
     outcomes = {
         name: Outcome(
@@ -149,6 +152,7 @@ def extended(first: Study, more: Study) -> Study:
     return replace(
         first,
         outcomes=outcomes,
+        glitch=first.glitch or more.glitch,
         span=range(min(first.span.start, more.span.start), max(first.span.stop, more.span.stop)),
         sent_power=float(np.average([first.sent_power, more.sent_power], weights=counts)),
     )

@@ -1,10 +1,13 @@
 """Every radio's κ and β behind one canceller, from all the links together."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+import numpy as np
 
 from testbed.arrays import from_db
 from testbed.calibration.colour import over_whole_band, unevenness
+from testbed.calibration.foreign import misfit, tones
 from testbed.calibration.intervals import Measured
 from testbed.calibration.levels import disagree
 from testbed.calibration.links import LinkData
@@ -14,6 +17,7 @@ from testbed.calibration.separation import Separated, Term, separate, terms_of
 
 _RESOLVED = 10 ** (-25 / 10)  # of a link's sum: below this the canceller's own errors would show as a term
 _REPEATS_DB = 0.1
+_FOREIGN = 0.1  # of a term: foreign power beyond this could shift it by half a dB
 
 
 @dataclass(frozen=True)
@@ -25,6 +29,7 @@ class Found:
     total: Measured | None = None
     in_band: float | None = None
     unequal: bool = False
+    spoiled: bool = False  # withheld, because foreign power could pass for it
 
 
 @dataclass(frozen=True)
@@ -48,13 +53,16 @@ def find_terms(links: Sequence[LinkData], canceller: str) -> Terms:
         if densities[0] is not None and densities[1] is not None:
             totals = over_whole_band(seen, densities[0], densities[1], _nulled(link, canceller))
         counts = len(seen.sounding.kappa_shapes), len(seen.sounding.received)
+        spoiled = _spoiled(link, seen, parts[0], densities)
         for term, part, total, count in zip(terms_of(seen), parts, totals, counts, strict=True):
             if term not in found:
                 bounds = [
                     other.total(canceller).interval_db[1] for other in links if term in terms_of(other.first)
                 ]
                 ceiling_db = min(bound for bound in bounds if bound is not None)
-                found[term] = _conclude(term, part, total, count, seen, ceiling_db)
+                trusted = None if term in spoiled else part
+                concluded = _conclude(term, trusted, total, count, seen, ceiling_db)
+                found[term] = replace(concluded, spoiled=term in spoiled)
     return Terms(found, beams_dropped)
 
 
@@ -90,6 +98,29 @@ def _separate(links: Sequence[LinkData], canceller: str) -> tuple[dict[Term, Sep
         if part.mean and (other := with_beams[term].mean) and disagree(part.mean, other):
             return without, True
     return with_beams, len(plain) + len(steered) < len(everything)
+
+
+def _spoiled(
+    link: LinkData, seen: Observation, kappa: Separated | None, densities: Sequence[Measured | None]
+) -> list[Term]:
+    """The terms that are not large beside an echo or interference which the receive channels share."""
+    if kappa is None or kappa.mean is None or not seen.sounding.inside.any():
+        return []
+    channels = [channel or kappa.mean for channel in kappa.by_channel]
+    gain = float(seen.sounding.gain[seen.sounding.inside].mean())
+    foreign = gain * misfit(seen, np.array([max(part.value, part.margin(), 1e-30) for part in channels]))
+    foreign = max(foreign, tones(seen))
+    if echo := link.studies[0].echo:
+        foreign = max(foreign, echo.share * link.first.residual.power.mean() / link.first.removed)
+    shares = {
+        term: foreign / (scale * max(density.value, density.margin(), 1e-30))
+        for term, density, scale in zip(terms_of(seen), densities, (gain, 1.0), strict=True)
+        if density
+    }
+    # Only a part of it may show, and the rest may have swollen the greater term.
+    return [
+        term for term, share in shares.items() if max(shares.values()) > _FOREIGN and share > _FOREIGN / 10
+    ]
 
 
 def _nulled(link: LinkData, canceller: str) -> Observation:

@@ -16,6 +16,8 @@ _WINDOW = 1 << 16
 _PERIOD_WINDOW = 1 << 21
 _PLAIN_SHARE = 0.05  # of the heard power, explained by one path: no need to look further
 _LEAST_SHARE = 0.005
+_BLOCK, _LOUD_BLOCKS = 128, 16
+_SILENT = 0.01  # of the signal's power
 _CHECKED = 1 << 14  # samples over which even the greatest drift leaves the path nearly in place
 
 
@@ -30,10 +32,11 @@ class Sighting:
 
 def readings_of(sent: Complex, heard: Complex) -> list[Sent]:
     """The ways in which ``sent`` may have gone out: once, or as a frame that was cut or padded to repeat."""
-    length = sent.shape[1]
+    length, on_air = sent.shape[1], _between_silences(heard)
+    heard = heard[:, on_air.start : on_air.stop]
     own = _repetition(sent, MIN_PERIOD // 8, exact=True)
     if own is not None and 2 * own <= length:
-        return [Sent(sent[:, :own], repeats=True)]
+        return [Sent(sent[:, :own], repeats=True, on_air=on_air)]
     readings = [Sent(sent, repeats=False)]
     if (lag := _repetition(heard, max(MIN_PERIOD, min(length // 2, own or length)), exact=False)) is None:
         return readings
@@ -45,7 +48,7 @@ def readings_of(sent: Complex, heard: Complex) -> list[Sent]:
     ]
     for period in dict.fromkeys([*near, lag]):
         frame = np.pad(sent[:, :period], ((0, 0), (0, max(0, period - length))))
-        readings.append(Sent(frame, repeats=True))
+        readings.append(Sent(frame, repeats=True, on_air=on_air))
     return readings
 
 
@@ -67,6 +70,18 @@ def sight(sent: Sent, heard: Complex, offset_hint: float = 0.0) -> Sighting | No
         if best and best.share > _PLAIN_SHARE:
             break
     return best
+
+
+def _between_silences(heard: Complex) -> range:
+    """A capture may begin before the transmitter starts, and end after it stops."""
+    blocks = heard.shape[1] // _BLOCK
+    power = sum(row[: blocks * _BLOCK].reshape(blocks, _BLOCK).var(axis=1) for row in heard)
+    ordered = np.sort(power)
+    usual = ordered[np.searchsorted(np.cumsum(ordered), ordered.sum() / 4)]
+    # A few loud blocks are a transient, and must not make the signal look like silence.
+    loud = np.flatnonzero(power >= _SILENT * min(usual, ordered[-min(blocks, _LOUD_BLOCKS)]))
+    first, last = int(loud[0]), int(loud[-1])
+    return range(first * _BLOCK, heard.shape[1] if last == blocks - 1 else (last + 1) * _BLOCK)
 
 
 def _repetition(samples: Complex, shortest: int, *, exact: bool) -> int | None:
@@ -109,8 +124,9 @@ def _windows(sent: Sent, heard_length: int) -> Iterator[tuple[range, range]]:
         ]
 
     if sent.repeats:
-        size = min(heard_length, _CHECKED)
-        for place in dict.fromkeys((heard_length - size) * eighth // 8 for eighth in (4, 7, 1)):
+        on_air = sent.overlap(Alignment(0), heard_length)
+        size = min(len(on_air), _CHECKED)
+        for place in dict.fromkeys(on_air[(len(on_air) - size) * eighth // 8] for eighth in (4, 7, 1)):
             yield from ((part, range(place, place + size)) for part in parts(sent.length + size))
         return
     sent_parts, heard_parts = parts(sent.length), parts(heard_length)

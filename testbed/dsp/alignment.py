@@ -34,6 +34,7 @@ class Sent:
 
     samples: Complex
     repeats: bool
+    on_air: range | None = None  # the heard samples that the repeats fill, if not all
 
     @property
     def length(self) -> int:
@@ -43,7 +44,7 @@ class Sent:
     def overlap(self, alignment: Alignment, heard_length: int) -> range:
         """The heard samples whose sent counterparts are known."""
         if self.repeats:
-            return range(heard_length)
+            return self.on_air or range(heard_length)
         first, stop = (np.array(self._active) - alignment.start) / (1 + alignment.drift)
         return range(max(0, int(np.ceil(first))), min(heard_length, int(stop)))
 

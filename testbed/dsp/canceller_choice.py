@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
@@ -26,12 +27,19 @@ from testbed.dsp.regression import Taps, factor, moments, solve
 _FIRST_REACH = 12
 _SLOPE_ORDER = (0, 1, -1, 2, -2, 3)
 _PENALTY = 2.0  # for each coefficient; one that fits only noise gains 1 on average
-_ECHO_LAGS = 4096
+_ECHO_LAGS = 4096  # the fewest that an echo is compared with
 _ECHO_SHARE = 0.003  # of the residual
 _ECHO_EVIDENCE = 25.0  # over the median lag
 _MAX_TERM_COLUMNS = 640
 _MAX_TERM_TAPS = 25
 _WORTH = 0.002  # the share of the held-out residual that a term must remove
+
+
+class Echo(NamedTuple):
+    """A path that the canceller missed, and its share of the residual on the channel where it is greatest."""
+
+    lag: int
+    share: float
 
 
 def first_guess(reach: int) -> Structure:
@@ -48,28 +56,29 @@ def choose_linear(pair: Pair) -> Structure:
         first = tried[0] * (2 if chosen.lags[0] < tried[0] + 3 else 1)
         last = tried[-1] * (2 if chosen.lags[-1] > tried[-1] - 3 else 1)
         if (echo := stray_echo(pair, fit(pair, chosen).residual, pair.reach)) is not None:
-            first, last = min(first, echo - _FIRST_REACH), max(last, echo + _FIRST_REACH)
+            first, last = min(first, echo.lag - _FIRST_REACH), max(last, echo.lag + _FIRST_REACH)
         wider = range(max(first, -pair.reach), min(last, pair.reach) + 1)
         if wider == tried:
             return chosen
         tried = wider
 
 
-def stray_echo(pair: Pair, residual: Complex, reach: int = _ECHO_LAGS) -> int | None:
-    """The lag within ``±reach`` at which the residual still holds the sent signal, if there is one."""
+def stray_echo(pair: Pair, residual: Complex, reach: int) -> Echo | None:
+    """Where within ``±reach`` the residual still holds the sent signal, if it does."""
     sent = pair.sent[:, pair.reach : -pair.reach]
-    size = fft.next_fast_len(pair.count + _ECHO_LAGS)
+    widest = min(max(reach, _ECHO_LAGS), pair.distinct // 2)
+    size = fft.next_fast_len(pair.count + widest)
     spectra = [
         fft.fft((rows / (np.linalg.norm(rows, axis=1, keepdims=True) + 1e-100)).astype(np.complex64), size)
         for rows in (sent, residual)
     ]
-    widest = min(_ECHO_LAGS, pair.distinct // 2)
     lags = np.arange(-widest, widest + 1)
     shares = sum(np.abs(fft.ifft(spectra[1] * np.conj(row))[:, lags]) ** 2 for row in spectra[0])
     share = np.max(shares, axis=0)
     near = np.where(np.abs(lags) <= reach, share, 0)
     found = near.max() > max(_ECHO_SHARE, _ECHO_EVIDENCE * np.median(share))
-    return int(lags[near.argmax()]) if found else None
+    lag = int(lags[near.argmax()])
+    return Echo(lag, float(near.max()) / (1 - abs(lag) / pair.count) ** 2) if found else None
 
 
 def choose_terms(pair: Pair, linear: Structure) -> dict[str, Structure]:

@@ -72,9 +72,8 @@ def link_name(link: Link) -> str:
 
 def link_line(link: Link) -> str:
     """Levels and timing."""
-    parts = [
-        f"{'isolation' if link.transmitter == link.receiver else 'path loss'} {number(link.isolation_db)} dB"
-    ]
+    loss = "isolation" if link.transmitter == link.receiver else "path loss"
+    parts = [f"mean {loss} {number(link.isolation_db)} dB"]
     if link.snr_db is not None:
         parts.append(f"{number(link.snr_db)} dB above the noise")
     if link.delay_samples is not None:
@@ -130,7 +129,9 @@ def readable(calibration: Calibration) -> Iterator[RenderableType]:
         else:
             yield f"κ + β: {stated(link.cancellers['linear'].kappa_plus_beta)} dB"
         if any(check.holds is not None for check in link.checks):
-            yield "Model: " + ", ".join(f"{check.name} {_VERDICTS[check.holds]}" for check in link.checks)
+            yield f"Model{' at this one drive' * (link.model_holds_db[0] is None)}: " + ", ".join(
+                f"{check.name} {_VERDICTS[check.holds]}" for check in link.checks
+            )
         if link.model_holds_db[0] is not None:
             yield level_line(link) or ""
     yield ""

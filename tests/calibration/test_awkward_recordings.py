@@ -74,6 +74,18 @@ def test_the_true_period_need_not_be_the_files_length(rng, period, stored):
     assert any(f"repeats every {period:,}" in note for note in radio.notes)
 
 
+@pytest.mark.parametrize(("repeats", "silence"), [(10, 3000), (10, 20000), (20, 100000)])
+def test_repeats_are_all_used_between_silences(rng, repeats, silence):
+    frame = gaussian(rng, 1, 1024, 0.7)
+    planted = plant(rng, np.tile(frame, repeats), 1, echoes=())
+    quiet = planted.noise.mean() + planted.noise.std() * normal(rng, 2, 1, silence)
+    radio = calibrate_samples(frame, np.hstack([quiet[0], planted.rx, quiet[1]]), planted.noise)
+    assert radio.delay_samples == pytest.approx((silence + 7.3) % 1024, abs=0.05)
+    assert radio.links[0].samples_used == pytest.approx([silence, silence + 1024 * repeats], abs=300)
+    assert_sum(radio, planted)
+    assert radio.warnings == []
+
+
 @pytest.mark.parametrize("kind", ["zeros", "stale", "settling"])
 def test_a_start_up_transient_is_cut_from_rx_and_noise(rng, kind):
     planted = plant(rng, gaussian(rng, 1, COUNT, 0.6), 2, snr_db=42)
@@ -159,6 +171,7 @@ def test_noise_under_one_converter_step_is_pointed_out(rng):
 
 REFUSED = {
     "was not found in rx": lambda rng, p: (ofdm(rng, 1, 4096), p.rx),
+    "--raw-channels": lambda _, p: (p.tx, p.rx.T.ravel()),
     "mirror image": lambda _, p: (p.tx, np.conj(p.rx)),
     "exact copy": lambda _, p: (p.tx, 2 * p.tx[:, 5:]),
     "tx and rx are the very same": lambda _, p: (p.tx, p.tx),

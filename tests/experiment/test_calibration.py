@@ -75,6 +75,14 @@ def test_one_antenna_gives_the_sum_and_the_papers_model_passes_every_check():
     assert link.isolation_db == pytest.approx(-20 - 20 - (link.snr_db - 110), abs=0.2)
 
 
+def test_the_model_is_said_to_hold_only_at_drives_that_show_distortion():
+    config = bench({"relay": (1, 1)}, {"rr": 45}, calibrate={"drive_steps": 5})
+    (link,) = calibrate_radios(config).radios["relay"].links
+    shown = [level.drive_db for level in link.levels if level.kappa_plus_beta.db is not None]
+    assert link.model_holds_db == [min(shown), 0]
+    assert min(shown) > min(level.drive_db for level in link.levels)
+
+
 def test_a_second_radio_with_two_receive_channels_separates_a_one_antenna_radio():
     links = {"a->a": 60, "a->b": 60}
     flaws = {"a": {"kappa_db": -38, "beta_db": -41}, "b": {"beta_db": -44}}
