@@ -17,12 +17,14 @@ def stated(estimate: Estimate) -> str:
 
     >>> stated(Estimate(db=-40.02, interval_db=[-40.21, -39.84])), stated(Estimate(interval_db=[None, -51.0]))
     ('-40.0 (-40.2 to -39.8)', 'at most -51.0')
+    >>> stated(Estimate(db=-26.6, interval_db=[None, -26.1]))  # with noise that no record shows
+    '-26.6 (at most -26.1)'
     """
     low, high = estimate.interval_db
     if high is None:
         return "–"
     if low is None:
-        return f"at most {high if estimate.db is None else estimate.db:.1f}"
+        return f"at most {high:.1f}" if estimate.db is None else f"{estimate.db:.1f} (at most {high:.1f})"
     digits = 1 if high - low >= 0.2 else 2
     return f"{estimate.db:.{digits}f} ({low:.{digits}f} to {high:.{digits}f})"
 
