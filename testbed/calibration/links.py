@@ -35,6 +35,11 @@ class LinkData:
         return self.first.sounding.transmitter, self.first.sounding.receiver
 
     @property
+    def glitch(self) -> int | None:
+        """The place of the first glitch in any capture."""
+        return next((found.glitch for found in self.studies if found.glitch is not None), None)
+
+    @property
     def snr(self) -> float:
         """The signal over the noise, both over the sampled band."""
         return self.first.removed / (self.first.noise.power.mean() + 1e-200) if self.first.noise else np.inf

@@ -100,24 +100,13 @@ def _notes(
     found = {"κ": terms.found.get(("kappa", name)), "β": terms.found.get(("beta", name))}
     if any(term and term.total is None and not term.spoiled for term in found.values()):
         notes.append(_why_not_separable(own or touching[0], live))
-    unrecorded = own is not None and own.first.noise is None
-    if unrecorded:
+    if own and own.first.noise is None:
         notes.append(
             "without a noise record the noise counts as distortion, so κ + β and β are upper bounds: "
             "give --noise, recorded at the same gain with the transmitter silent"
         )
-    if any(capture.glitch for link in touching for capture in link.studies):
-        return notes  # the warning gives the cause of any bound
-    for symbol, term in found.items():
-        if term and term.total and term.estimate.db is None and not (unrecorded and symbol == "β"):
-            notes.append(
-                f"{symbol} is hidden by the noise or by the other term, so only an upper bound is given: "
-                "use a stronger signal or more samples"
-            )
-    if own and own.total("linear").db is None and all(term and term.total is None for term in found.values()):
-        notes.append(
-            "the distortion is under the noise, so only an upper bound is given: use a stronger signal"
-        )
+    if all(link.glitch is None for link in touching):  # else its warning gives the cause of a bound
+        notes += _why_bounded(found, own)
     by_steering = all(len(link.first.sounding.received) == 1 for link in touching) and any(
         found.linear.sounding.steered for link in touching for found in link.studies
     )
@@ -135,6 +124,21 @@ def _notes(
     return notes
 
 
+def _why_bounded(found: Mapping[str, Found | None], own: LinkData | None) -> list[str]:
+    unrecorded = own is not None and own.first.noise is None
+    notes = [
+        f"{symbol} is hidden by the noise or by the other term, so only an upper bound is given: "
+        "use a stronger signal or more samples"
+        for symbol, term in found.items()
+        if term and term.total and term.estimate.db is None and not (unrecorded and symbol == "β")
+    ]
+    if own and own.total("linear").db is None and all(term and term.total is None for term in found.values()):
+        notes.append(
+            "the distortion is under the noise, so only an upper bound is given: use a stronger signal"
+        )
+    return notes
+
+
 def _why_not_separable(link: LinkData, live: bool) -> str:
     sounding = link.first.sounding
     n, m = len(sounding.kappa_shapes), len(sounding.received)
@@ -146,7 +150,7 @@ def _why_not_separable(link: LinkData, live: bool) -> str:
     if not sounding.inside.any():
         return f"{what}: send an independent signal on each antenna, all in one band"
     if not link.first.total.detected:
-        return what if link.studies[0].glitch else f"{what}: use a stronger signal"
+        return f"{what}: use a stronger signal" if link.glitch is None else what
     return f"{what}: its receive channels hear too little in common, so let one transmitter reach two of them"
 
 
@@ -160,7 +164,7 @@ def _warnings(link: LinkData, entry: Link, live: bool) -> list[str]:
         warnings.append(
             f"an echo {echo.lag:+d} samples from the main path is not cancelled, and counts as distortion"
         )
-    if glitch := next((found.glitch for found in link.studies if found.glitch), None):
+    if (glitch := link.glitch) is not None:
         where, remedy = (
             ("in a capture", "measure") if live else (f"near sample {glitch:,} of rx", "cut it off or record")
         )

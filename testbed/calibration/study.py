@@ -152,7 +152,7 @@ def extended(first: Study, more: Study) -> Study:
     return replace(
         first,
         outcomes=outcomes,
-        glitch=first.glitch or more.glitch,
+        glitch=more.glitch if first.glitch is None else first.glitch,
         span=range(min(first.span.start, more.span.start), max(first.span.stop, more.span.stop)),
         sent_power=float(np.average([first.sent_power, more.sent_power], weights=counts)),
     )

@@ -189,6 +189,17 @@ def test_a_capture_that_lost_samples_is_taken_again(monkeypatch):
     assert relay(1, 1).kappa_plus_beta_db == pytest.approx(-37, abs=0.3)
 
 
+def test_a_glitch_hides_no_note_on_steering(monkeypatch):
+    def spike(samples, number):
+        samples[:, 2000] += np.sqrt(np.mean(np.abs(samples) ** 2)) * (number == 1)
+        return samples
+
+    Watched(monkeypatch, spike)
+    radio = relay(2, 1)
+    assert any("glitch" in warning for warning in radio.warnings)
+    assert any("told apart by steering" in note for note in radio.notes)
+
+
 def test_captures_that_always_lose_samples_are_an_error(monkeypatch):
     watched = Watched(monkeypatch, lambda samples, _: slipped(samples))
     with pytest.raises(SpoiledCaptureError, match="3 captures of relay → relay"):
