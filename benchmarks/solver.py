@@ -2,7 +2,7 @@
 
 python benchmarks/solver.py [speed] [cores] [antennas] [start-up]
 
-All four parts take about five minutes. Times on one core are CPU times.
+All four parts take a few minutes. Times on one core are CPU times.
 """
 
 import os

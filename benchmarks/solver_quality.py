@@ -2,7 +2,7 @@
 
 python benchmarks/solver_quality.py [CASES_A_ROW] [SEED]
 
-With the default of 12 cases a row it takes about five minutes.
+With the default of 12 cases a row it takes a few minutes.
 """
 
 import sys

@@ -30,6 +30,12 @@ def mean_power(samples: Complex) -> float:
     return float(np.mean(np.abs(samples) ** 2, dtype=np.float64))
 
 
+def usual_power(powers: Real) -> float:
+    """The level under which a quarter of the energy lies, so that no amount of silence lowers it."""
+    ordered = np.sort(powers)
+    return float(ordered[np.searchsorted(np.cumsum(ordered), ordered.sum() / 4)])
+
+
 def complex_normal(rng: np.random.Generator, shape: tuple[int, ...]) -> Complex:
     """Independent circular Gaussian values of unit variance."""
     return rng.standard_normal((*shape, 2)).view(np.complex128)[..., 0] * np.sqrt(0.5)

@@ -67,8 +67,7 @@ def over_whole_band(
     else:
         kappa_beyond = _kappa_beyond(nulled or seen, kappa, beta, beta)
         if unevenness(seen):
-            gain = float(sounding.gain[sounding.inside].mean())
-            beta_beyond = _at_most(seen.density(~sounding.inside) - kappa_beyond * gain, beta)
+            beta_beyond = _at_most(seen.density(~sounding.inside) - kappa_beyond * sounding.mean_gain, beta)
     return kappa * share + kappa_beyond * (1 - share), beta * share + beta_beyond * (1 - share)
 
 
@@ -76,9 +75,8 @@ def _kappa_beyond(seen: Observation, kappa: Measured, beta_near: Measured, beta_
     """κ's mean density beyond the known band, given β's just outside it and over all the rest."""
     sounding = seen.sounding
     inner, outer = _edges(sounding)
-    gain, edge_gain = (float(sounding.gain[bins].mean()) for bins in (sounding.inside, inner))
-    near = (seen.density(outer) - beta_near) * (1 / edge_gain)
-    beyond = (seen.density(~sounding.inside) - beta_beyond) * (1 / gain)
+    near = (seen.density(outer) - beta_near) * (1 / float(sounding.gain[inner].mean()))
+    beyond = (seen.density(~sounding.inside) - beta_beyond) * (1 / sounding.mean_gain)
     if near.differs_from(kappa, _step_db(sounding)) or beyond.differs_from(kappa, _leeway_db(seen)):
         return _at_most(beyond, kappa)
     return kappa

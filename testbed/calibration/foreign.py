@@ -5,9 +5,10 @@ from itertools import combinations
 import numpy as np
 from scipy import ndimage
 
-from testbed.arrays import Complex, Index, Real
+from testbed.arrays import Complex, Index, Real, adjoint
 from testbed.calibration.observation import Observation, widened
-from testbed.dsp.locking import BLOCK, block_power
+from testbed.dsp.acquisition import BLOCK
+from testbed.dsp.locking import block_power
 
 _BANDS = 8
 _BEYOND_DOUBT = 0.9999
@@ -29,12 +30,11 @@ def misfit(seen: Observation, kappas: Real) -> float:
     shared = np.tensordot(kappas / kappas.mean(), sounding.kappa_shapes, 1)
     sizes = np.abs(sounding.kappa_shapes).sum(axis=0)
     powers = np.diag(seen.residual.mean[inside].mean(axis=0)).real + 1e-200
-    found, weights = [0.0], [1e-200]
+    bands, found, weights = np.array_split(inside, _BANDS), [0.0], [1e-200]
     for one, other in combinations(range(len(powers)), 2):
         size = sizes[inside, one, other]
         template = np.zeros_like(shared)
         template[inside, one, other] = shared[inside, one, other] / (np.sum(size**2) + 1e-200)
-        bands = np.array_split(inside, _BANDS)
         in_bands = sum(_unexplained(seen, template, band) for band in bands)
         found.append(max(in_bands, _unexplained(seen, template, inside)))
         weights.append(float(np.sum(size**2) / (powers[one] * powers[other])))
@@ -44,9 +44,7 @@ def misfit(seen: Observation, kappas: Real) -> float:
 def _unexplained(seen: Observation, template: Complex, bins: Index) -> float:
     part = np.zeros_like(template)
     part[bins] = template[bins]
-    along, across = (
-        seen.excess((turned + np.conj(turned).swapaxes(1, 2)) / 2) for turned in (part, 1j * part)
-    )
+    along, across = (seen.excess((turned + adjoint(turned)) / 2) for turned in (part, 1j * part))
     return max(0.0, abs(across.value) - across.margin(_BEYOND_DOUBT)) + max(
         0.0, -along.value - along.margin(_BEYOND_DOUBT)
     )

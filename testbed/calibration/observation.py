@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from testbed.arrays import Complex, Real
+from testbed.arrays import Complex, Real, usual_power
 from testbed.calibration.intervals import Measured
 from testbed.calibration.spectra import Spectra, as_windowed, pooled
 
@@ -47,6 +47,11 @@ class Sounding:
     def gain(self) -> Real:
         """At each bin, the density that κ = 1 gives over the density that β = 1 gives."""
         return np.einsum("nfmm->f", self.kappa_shapes).real / self.received.sum()
+
+    @cached_property
+    def mean_gain(self) -> float:
+        """The mean of ``gain`` inside the band."""
+        return float(self.gain[self.inside].mean())
 
     @cached_property
     def shapes(self) -> Complex:
@@ -90,9 +95,7 @@ class Observation:
 
 def occupied_bins(density: Real) -> Mask:
     """The bins that a signal fills."""
-    ordered = np.sort(density)
-    usual = ordered[np.searchsorted(np.cumsum(ordered), ordered.sum() / 4)]
-    return density > _OCCUPIED * usual
+    return density > _OCCUPIED * usual_power(density)
 
 
 def known_bins(sent: Spectra) -> Mask:

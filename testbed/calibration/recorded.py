@@ -14,8 +14,8 @@ from testbed.calibration.results import Estimate, RadioCalibration, Setup
 from testbed.calibration.spectra import bins_for, spectra_of
 from testbed.calibration.study import Origin, Study, extended, study
 from testbed.dsp.acquisition import MIN_PERIOD, readings_of, sight
-from testbed.dsp.alignment import Sent
-from testbed.dsp.cancellers import fit, repeating_share
+from testbed.dsp.alignment import Pair, Sent
+from testbed.dsp.cancellers import Cancelled, fit, repeating_share
 from testbed.dsp.locking import MIN_SAMPLES, Lock, follow, lock
 from testbed.errors import InputError, NoPilotError
 from testbed.model import MAX_ANTENNAS
@@ -46,8 +46,9 @@ def calibrate_samples(
         notes.append(f"tx channel {', '.join(str(number + 1) for number in idle)} is silent and was left out")
         tx = np.delete(tx, idle, axis=0)
     sent, first = _find(tx, rx)
-    _check_in_step(sent, rx, first)
-    origin = _origin(first, rx.shape[1])
+    cancelled = fit(first.pair, first.linear)
+    _check_in_step(sent, rx, first.pair, cancelled)
+    origin = _origin(first.pair, cancelled, rx.shape[1])
     floor = None if noise is None else noise_spectra(noise, origin.bins, "noise")
     found = study(first, floor, origin)
     if found.cancellation_db("linear") < _LEAST_CANCELLATION_DB:
@@ -147,9 +148,8 @@ def _find(tx: Complex, rx: Complex) -> tuple[Sent, Lock]:
     raise _unrelated(tx, rx)
 
 
-def _check_in_step(sent: Sent, rx: Complex, first: Lock) -> None:
+def _check_in_step(sent: Sent, rx: Complex, pair: Pair, cancelled: Cancelled) -> None:
     """Refuse channels that hold the signal at quite different times, as files that were started apart do."""
-    pair, cancelled = first.pair, fit(first.pair, first.linear)
     for number, (removed, residual) in enumerate(zip(cancelled.removed, cancelled.residual, strict=True)):
         if len(rx) > 1 and mean_power(removed) < 0.1 * mean_power(residual):
             alone = sight(sent, rx[number : number + 1])
@@ -161,12 +161,11 @@ def _check_in_step(sent: Sent, rx: Complex, first: Lock) -> None:
                 )
 
 
-def _origin(first: Lock, heard_length: int) -> Origin:
+def _origin(pair: Pair, cancelled: Cancelled, heard_length: int) -> Origin:
     """Repeats of a frame count as new samples unless what repeats with them would widen the intervals."""
-    pair = first.pair
     repeats = pair.distinct < pair.count
     if repeats:
-        share = repeating_share(pair, fit(pair, first.linear).residual)
+        share = repeating_share(pair, cancelled.residual)
         repeats = share**2 / pair.distinct > 0.1 / heard_length
     return Origin(
         RECORDING, RECORDING, "rx", bins_for(pair.distinct if repeats else pair.count), repeats=repeats

@@ -68,7 +68,7 @@ def spectra_of(
     sums /= len(numbers)
     shares, mean = np.bincount(numbers, minlength=BLOCKS) / len(numbers), sums.sum(axis=0)
     deviations = (sums - shares[:, None, None, None] * mean) / np.sqrt(1 - np.sum(shares**2) + 1e-12)
-    # Overlapping segments share a sixth of their scatter, which is lost where two blocks meet.
+    # Overlapping segments share a sixth of their scatter, lost where blocks meet; a quarter errs wide.
     return Spectra(mean, deviations / np.sqrt(1 - min(blocks / len(numbers), 1) / 4), record)
 
 

@@ -107,7 +107,7 @@ def _spoiled(
     if kappa is None or kappa.mean is None or not seen.sounding.inside.any():
         return []
     channels = [channel or kappa.mean for channel in kappa.by_channel]
-    gain = float(seen.sounding.gain[seen.sounding.inside].mean())
+    gain = seen.sounding.mean_gain
     foreign = gain * misfit(seen, np.array([max(part.value, part.margin(), 1e-30) for part in channels]))
     foreign = max(foreign, tones(seen))
     if echo := link.studies[0].echo:

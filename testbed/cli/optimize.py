@@ -51,6 +51,7 @@ def command(
         from testbed.files.design_file import check_design_path, parameters_of, write_design_file
         from testbed.model.training import noisy_estimate_warning
         from testbed.optimize import solve
+        from testbed.optimize.points import mean_gain
 
         if out is not None:
             check_design_path(out)
@@ -60,7 +61,7 @@ def command(
         channel_file = read_channel_file(file, given | calibrated, cases=cases)
         problem, notes = channel_file.problem, [*channel_file.notes, *notes]
         for link in ("sr", "rd"):
-            gains = np.mean(np.abs(problem.channels[link]) ** 2, axis=(1, 2))
+            gains = mean_gain(problem.channels[link])
             if warning := noisy_estimate_warning(link, float(np.median(gains)), problem.training_of(link)):
                 warnings.append(warning)
         say_remarks(notes, warnings)

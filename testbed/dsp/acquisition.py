@@ -6,17 +6,18 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
-from testbed.arrays import Complex, Real
+from testbed.arrays import Complex, Real, usual_power
 from testbed.dsp.alignment import Alignment, Sent, carrier
 from testbed.dsp.timing import without_dc
 
 MIN_PERIOD = 64
 MAX_DRIFT = 200e-6
+BLOCK = 128  # samples whose power is judged together
 _WINDOW = 1 << 16
 _PERIOD_WINDOW = 1 << 21
 _PLAIN_SHARE = 0.05  # of the heard power, explained by one path: no need to look further
 _LEAST_SHARE = 0.005
-_BLOCK, _LOUD_BLOCKS = 128, 16
+_LOUD_BLOCKS = 16
 _SILENT = 0.01  # of the signal's power
 _CHECKED = 1 << 14  # samples over which even the greatest drift leaves the path nearly in place
 
@@ -74,14 +75,14 @@ def sight(sent: Sent, heard: Complex, offset_hint: float = 0.0) -> Sighting | No
 
 def _between_silences(heard: Complex) -> range:
     """A capture may begin before the transmitter starts, and end after it stops."""
-    blocks = heard.shape[1] // _BLOCK
-    power = sum(row[: blocks * _BLOCK].reshape(blocks, _BLOCK).var(axis=1) for row in heard)
-    ordered = np.sort(power)
-    usual = ordered[np.searchsorted(np.cumsum(ordered), ordered.sum() / 4)]
+    blocks = heard.shape[1] // BLOCK
+    power = np.sum([row[: blocks * BLOCK].reshape(blocks, BLOCK).var(axis=1) for row in heard], axis=0)
     # A few loud blocks are a transient, and must not make the signal look like silence.
-    loud = np.flatnonzero(power >= _SILENT * min(usual, ordered[-min(blocks, _LOUD_BLOCKS)]))
+    loud = np.flatnonzero(
+        power >= _SILENT * min(usual_power(power), np.sort(power)[-min(blocks, _LOUD_BLOCKS)])
+    )
     first, last = int(loud[0]), int(loud[-1])
-    return range(first * _BLOCK, heard.shape[1] if last == blocks - 1 else (last + 1) * _BLOCK)
+    return range(first * BLOCK, heard.shape[1] if last == blocks - 1 else (last + 1) * BLOCK)
 
 
 def _repetition(samples: Complex, shortest: int, *, exact: bool) -> int | None:

@@ -5,14 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from testbed.arrays import Complex, Real, mean_power
-from testbed.dsp.acquisition import MAX_DRIFT, Sighting
+from testbed.dsp.acquisition import BLOCK, MAX_DRIFT, Sighting
 from testbed.dsp.alignment import MAX_REACH, Alignment, Pair, Sent, pair_up, slope_of
 from testbed.dsp.canceller_choice import choose_linear, first_guess
 from testbed.dsp.cancellers import Cancelled, Structure, apply, fit
 from testbed.dsp.timing import without_dc
 
 MIN_SAMPLES = 512
-BLOCK = 128
 _FIRST_SAMPLES = 4096
 _EVIDENCE = 25.0  # energy that an offset or a drift must explain, in units of the residual on one sample
 _GUARD = 16  # samples left out at the ends of what was sent, unless the taps reach further

@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from testbed.arrays import Complex, Index, Real
 from testbed.model import Design, Problem
 from testbed.optimize import starts
-from testbed.optimize.points import UNUSED_AMPLITUDE, mean_power
+from testbed.optimize.points import UNUSED_AMPLITUDE, mean_gain
 from testbed.optimize.schemes import naive_full_duplex
 from testbed.optimize.search import Search
 from testbed.optimize.starts import Start
@@ -74,8 +74,8 @@ def _two_periods(problem: Problem, half: Search) -> Search:
     """Two starts settle most cases, and the contested ones get more."""
     search = _beyond(half, problem, half.everywhere, cancel=True)
     reached = search.explore(_both_ways(starts.TWO_PERIODS, half.tau_range), search.everywhere)
-    intricate = (mean_power(problem.channels.sd) > LOUD) | _unbalanced(half)
-    residual = (problem.limits.kappa_r + problem.limits.beta_r) * mean_power(problem.channels.rr)
+    intricate = (mean_gain(problem.channels.sd) > LOUD) | _unbalanced(half)
+    residual = (problem.limits.kappa_r + problem.limits.beta_r) * mean_gain(problem.channels.rr)
     doubtful = (residual > LOUD) | (reached.min(axis=-1) < (1 - DISAGREEMENT) * search.rate)
     contested = intricate | (doubtful & ~_deafened(problem))
     search.explore(_both_ways(starts.TWO_PERIODS_MORE, half.tau_range), np.flatnonzero(contested))
@@ -116,5 +116,5 @@ def _deafened(problem: Problem) -> NDArray[np.bool_]:
     """Where neither a transmit beam, which avoids β, nor a receive beam, which avoids κ, helps the relay."""
     channels, limits = problem.channels, problem.limits
     weakest = np.linalg.svd(channels.rr, compute_uv=False)[:, -1] ** 2
-    signal = 1 + np.maximum(mean_power(channels.sr), mean_power(channels.rd))
+    signal = 1 + np.maximum(mean_gain(channels.sr), mean_gain(channels.rd))
     return min(limits.kappa_r, limits.beta_r) * weakest > DEAFENING * signal

@@ -21,7 +21,7 @@ class Transmitter(NamedTuple):
     leak: float
 
     def basis(self, name: str) -> Complex | Real:
-        """Columnss for each case, ranked by the wanted power over the noise plus the unwanted power."""
+        """Columns for each case, ranked by the wanted power over the noise plus the unwanted power."""
         eye = np.eye(self.wanted.shape[-1])
         if name == "beams":
             _, strengths, rows = np.linalg.svd(self.unwanted)
@@ -33,7 +33,7 @@ class Transmitter(NamedTuple):
             ratio = _powers(self.wanted).sum(axis=-2) / (1 + _powers(self.unwanted).sum(axis=-2))
             return eye[np.argsort(-ratio, kind="stable")].swapaxes(-1, -2)
         if name == QUIET:
-            return eye / np.sqrt(1 + self.leak * mean_power(self.unwanted))[:, None, None]
+            return eye / np.sqrt(1 + self.leak * mean_gain(self.unwanted))[:, None, None]
         return eye[None]
 
 
@@ -53,14 +53,14 @@ def starting_points(starts: tuple[Start, ...], source: Transmitter, relay: Trans
 
 def back_off(points: Complex, source: Transmitter, relay: Transmitter) -> Complex:
     """Turn the relay down to where the hops' SINRs would be equal if both nodes sent all the time."""
-    first, second = 1 + mean_power(source.wanted), 1 + mean_power(relay.wanted)
-    power = np.sqrt(first / np.maximum(first, second * relay.leak * mean_power(relay.unwanted)))
+    first, second = 1 + mean_gain(source.wanted), 1 + mean_gain(relay.wanted)
+    power = np.sqrt(first / np.maximum(first, second * relay.leak * mean_gain(relay.unwanted)))
     points[:, :, 2:, :-1] *= np.sqrt(power)[:, None, None, None]
     points[:, :, 2:, -1].real = np.sqrt((1 + UNUSED_AMPLITUDE**2 - power) / 2)[:, None, None]
     return points
 
 
-def mean_power(h: Complex) -> Real:
+def mean_gain(h: Complex) -> Real:
     """The mean squared magnitude of each matrix."""
     return _powers(h).mean(axis=(-2, -1))
 

@@ -26,6 +26,10 @@ def power(rows):
     return np.mean(np.abs(rows) ** 2, axis=-1, keepdims=True)
 
 
+def verdicts(radio):
+    return {check.name: check.holds for check in radio.links[0].checks}
+
+
 @dataclass
 class Planted:
     tx: np.ndarray

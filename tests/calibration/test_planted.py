@@ -4,15 +4,11 @@ import numpy as np
 import pytest
 
 from testbed.calibration.recorded import calibrate_samples
-from tests.calibration.planted import gaussian, normal, ofdm, plant, power
+from tests.calibration.planted import gaussian, normal, ofdm, plant, power, verdicts
 
 
 def calibrate(planted, *, noise=True):
     return calibrate_samples(planted.tx, planted.rx, planted.noise if noise else None)
-
-
-def verdicts(radio):
-    return {check.name: check.holds for check in radio.links[0].checks}
 
 
 @pytest.mark.parametrize(

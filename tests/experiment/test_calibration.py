@@ -9,6 +9,7 @@ from testbed.errors import NoPilotError, RadioError, SpoiledCaptureError
 from testbed.experiment.calibration import calibrate_radios
 from testbed.files.config import parse_config
 from tests.benches import toml
+from tests.calibration.planted import verdicts
 
 QUICK = {"frame_samples": 4096, "drive_steps": 3, "gain_steps": 1, "max_rounds": 1}
 
@@ -30,10 +31,6 @@ def bench(antennas, links, *, keys=None, calibrate=None, **simulation):
 
 def relay(n, m, **keys):
     return calibrate_radios(bench({"relay": (n, m)}, {"rr": 65}, **keys)).radios["relay"]
-
-
-def verdicts(radio):
-    return {check.name: check.holds for check in radio.links[0].checks}
 
 
 @pytest.mark.parametrize(
