@@ -14,13 +14,14 @@ from testbed.link.packing import (
     pack_frame,
     unpack_stream,
 )
-from testbed.link.pieces import MAX_TRANSFER_BYTES, Piece, Span, Transfer
+from testbed.link.pieces import MAX_TRANSFER_BYTES, OFFSET_MODULUS, Piece, Span, Transfer
 from testbed.link.rate_control import BurstCount, OuterLoop, RateControl, choose_mcs, effective_sinr_db
 from testbed.link.stream import Header, stream_layout
 
 __all__ = [
     "MAX_TRANSFER_BYTES",
     "MCS_TABLE",
+    "OFFSET_MODULUS",
     "BurstCount",
     "DecodedStream",
     "DeliveryError",

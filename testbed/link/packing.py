@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -73,6 +74,11 @@ class DecodedStream:
     sinrs: Real
     found: UnpackedStream
 
+    @cached_property
+    def sent(self) -> tuple[Complex, Mask]:
+        """What was decoded, as it was sent: the symbols ``(cells,)``, zero if unknown, and a mask."""
+        return self.found.reencode()
+
 
 def frame_capacity(schemes: Sequence[Mcs | None], cells: Sequence[int]) -> int:
     """Count the payload bytes that fit in a frame, given each stream's MCS and resource elements."""
@@ -87,11 +93,14 @@ def pack_frame(
     cells: Sequence[int],
     *,
     hop: str,
+    number: int | None = None,
 ) -> PackedFrame:
     """Fill a frame with as much of ``pieces`` as fits, in their order. ``hop`` is "sr" or "rd".
 
     Blocks for which no payload is left are padding. A stream whose MCS is None has only a header and known
     symbols. Either way the frame is full, so the transmit covariance does not depend on the payload.
+
+    A frame with a ``number`` is scrambled by it, and its offsets arrive modulo ``OFFSET_MODULUS``.
 
     >>> from testbed.link import MCS_TABLE
     >>> frame = pack_frame(Transfer(id=7, size=5), [Piece(0, b"hello")], [MCS_TABLE[60]], [2000], hop="sr")
@@ -108,11 +117,11 @@ def pack_frame(
     for stream in sorted(
         range(len(cells)), key=lambda stream: -layouts[stream].payload_bytes / cells[stream]
     ):
-        blocks = {}
-        for number in range(layouts[stream].blocks):
-            blocks[number], taken = fill_block(waiting, layouts[stream].block_bytes - CHECKSUM_BYTES)
+        header, blocks = Header(transfer, len(cells), schemes[stream], number), {}
+        size = layouts[stream].block_bytes - CHECKSUM_BYTES
+        for block in range(layouts[stream].blocks):
+            blocks[block], taken = fill_block(waiting, size, wrap=number is not None)
             carried += taken
-        header = Header(transfer, len(cells), schemes[stream])
         symbols[stream], _ = StreamFormat(hop, stream, cells[stream]).modulate(header, blocks)
     return PackedFrame(
         [symbols[stream] for stream in sorted(symbols)], [each.blocks for each in layouts], carried
@@ -141,7 +150,7 @@ def unpack_stream(
     variance = np.broadcast_to(variance, received.shape)
     form = StreamFormat(hop, stream, len(received))
     header = form.find_header(received, variance)
-    if header is None or transfer not in (None, header.transfer):
+    if header is None or (transfer and not header.belongs_to(transfer)):
         return UnpackedStream(hop, stream, len(received), None, [], [])
     blocks, pieces = [], []
     for block in form.demodulate(header, received, variance, threads):
@@ -160,14 +169,14 @@ def decode_frame(reception: Reception, hop: str, transfer: Transfer | None = Non
 
     def decode(number: int) -> DecodedStream:
         symbols, variance = equaliser.stream(number)
-        found = unpack_stream(symbols, variance, hop=hop, stream=number, transfer=transfer)
+        found = unpack_stream(symbols, variance, hop=hop, stream=number, transfer=transfer, threads=1)
         return DecodedStream(symbols, 1 / variance, found)
 
     streams: list[DecodedStream] = []
     for number in range(last + 1):
         streams.append(decode(number))
         if number < last or any(each.found.block_error_rate for each in streams[:last]):
-            equaliser.subtract(number, *streams[number].found.reencode())
+            equaliser.subtract(number, *streams[number].sent)
     for number, first in enumerate(streams[:last]):
         if first.found.block_error_rate and any(later.found.header for later in streams[number + 1 :]):
             second = decode(number).found

@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 from testbed.errors import InputError
 
-MAX_TRANSFER_BYTES = 2**32 - 1
+MAX_TRANSFER_BYTES = 2**32 - 1  # the most that a header without a frame number can state
+OFFSET_MODULUS = 2**31  # in numbered frames; half the field's range, so that a piece's end always fits
 ADDRESS = struct.Struct(">IH")  # before each piece in a block: its offset and its length
 
 
@@ -23,8 +24,8 @@ class Transfer:
     def __post_init__(self) -> None:
         if not 0 <= self.id < 2**32:
             raise InputError(f"transfer id {self.id}: expected 0 to {2**32 - 1}")
-        if not 0 <= self.size <= MAX_TRANSFER_BYTES:
-            raise InputError(f"a transfer of {self.size} bytes: expected 0 to {MAX_TRANSFER_BYTES}")
+        if self.size < 0:
+            raise InputError(f"a transfer of {self.size} bytes: expected 0 or more")
 
     def check(self, piece: "Piece") -> None:
         """Refuse a piece that lies outside the payload."""
@@ -59,8 +60,11 @@ class Piece(NamedTuple):
         return Piece(start, self.data[start - self.offset : max(start, stop) - self.offset])
 
 
-def fill_block(waiting: deque[Piece], size: int) -> tuple[bytes, list[Piece]]:
-    """Take what fits from the front of ``waiting``. Returns a block of ``size`` bytes and its pieces."""
+def fill_block(waiting: deque[Piece], size: int, *, wrap: bool = False) -> tuple[bytes, list[Piece]]:
+    """Take what fits from the front of ``waiting``. Returns a block of ``size`` bytes and its pieces.
+
+    With ``wrap``, the block holds their offsets modulo ``OFFSET_MODULUS``.
+    """
     block, taken = b"", []
     while waiting and (room := size - len(block) - ADDRESS.size) > 0:
         piece = waiting.popleft()
@@ -68,7 +72,8 @@ def fill_block(waiting: deque[Piece], size: int) -> tuple[bytes, list[Piece]]:
             waiting.appendleft(piece.part(piece.offset + room, piece.stop))
             piece = piece.part(piece.offset, piece.offset + room)
         if piece.data:
-            block += ADDRESS.pack(piece.offset, len(piece.data)) + piece.data
+            offset = piece.offset % OFFSET_MODULUS if wrap else piece.offset
+            block += ADDRESS.pack(offset, len(piece.data)) + piece.data
             taken.append(piece)
     return block.ljust(size, b"\0"), taken
 

@@ -92,21 +92,31 @@ class LinkState:
         self._cells = [self.layout.format.data_cells] * self.layout.streams
         self._controls = [RateControl(cells) for cells in self._cells]
 
-    def load(self, transfer: Transfer, sender: Sender | None, room: int, power_share: float) -> TxFrame:
-        """Make the next frame, with up to ``room`` bytes. Without a sender, it holds only headers."""
+    def load(
+        self,
+        transfer: Transfer,
+        sender: Sender | None,
+        room: int,
+        power_share: float,
+        number: int | None = None,
+    ) -> TxFrame:
+        """Make the next frame, with up to ``room`` bytes. Without a sender, it holds only headers.
+
+        ``number`` is as in ``pack_frame``.
+        """
         bursts = self._bursts.per_frame
         schemes = [
             (self._fixed or control.choose(power_share, bursts)) if sender else None
             for control in self._controls
         ]
         offered: list[Piece] = sender.peek(min(room, frame_capacity(schemes, self._cells))) if sender else []
-        packed = pack_frame(transfer, offered, schemes, self._cells, hop=self.hop)
+        packed = pack_frame(transfer, offered, schemes, self._cells, hop=self.hop, number=number)
         if sender:
             sender.mark_sent(packed.pieces)
         samples = self.layout.frame(np.array(packed.symbols))
         # Random symbols miss their mean power by a few parts in a thousand, and the budget is exact.
         samples *= np.sqrt(power_share * self.power / (len(samples) * mean_power(samples)))
-        return TxFrame(self.layout, schemes, packed, samples, power_share)
+        return TxFrame(self.layout, schemes, packed, samples.astype(np.complex64), power_share)
 
     def learn(self, sent: TxFrame, rx_frame: RxFrame) -> None:
         """Take in the receiver's report. A frame that was too weak to find counts as an SINR of zero."""

@@ -14,7 +14,7 @@ import numpy as np
 from testbed.arrays import Complex, Index, Real
 from testbed.errors import InputError
 from testbed.link.mcs import ITERATIONS, MCS_TABLE, SPLITS, Mcs
-from testbed.link.pieces import ADDRESS, Transfer
+from testbed.link.pieces import ADDRESS, MAX_TRANSFER_BYTES, Transfer
 from testbed.phy.coding import (
     CHECKSUM_BYTES,
     QAM_BITS,
@@ -30,8 +30,9 @@ HOPS = {"sr": "source to relay", "rd": "relay to destination"}
 MAX_STREAMS = 8
 # A version covers all that is on the air: the header, the MCS table's order, the segmentation and the
 # sequences. Version 1 spreads each block over the frame, and versions 2 to 5 have the other splits.
+# Versions 6 to 10 are the same for numbered frames.
 _VERSIONS = {split: number for number, split in enumerate(SPLITS, 1)}
-FIELDS = struct.Struct(">BBII")  # version and streams, MCS, transfer id, transfer size
+FIELDS = struct.Struct(">BBII")  # version and streams, MCS, transfer id, transfer size or frame number
 SCHEME_CODES: dict[Mcs | None, tuple[int, int]] = {None: (1, 0)} | {
     replace(mcs, split=split): (version, index)
     for split, version in _VERSIONS.items()
@@ -55,24 +56,42 @@ cached_code = lru_cache(maxsize=64)(LdpcCode)
 
 @dataclass(frozen=True)
 class Header:
-    """Opens each stream: the ``transfer``, the frame's number of ``streams``, and the ``mcs`` or None."""
+    """Opens each stream: the ``transfer``, the frame's count of ``streams``, and the ``mcs`` or None.
+
+    A frame's ``number`` is sent in place of the transfer's size, which then reads as ``MAX_TRANSFER_BYTES``.
+    """
 
     transfer: Transfer
     streams: int
     mcs: Mcs | None
+    number: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.number is None and self.transfer.size > MAX_TRANSFER_BYTES:
+            raise InputError(f"a transfer of {self.transfer.size} bytes: expected 0 to {MAX_TRANSFER_BYTES}")
+        if self.number is not None and not 0 <= self.number < 2**32:
+            raise InputError(f"frame number {self.number}: expected 0 to {2**32 - 1}")
+
+    def belongs_to(self, transfer: Transfer) -> bool:
+        """Say whether the header names this transfer."""
+        return transfer == self.transfer if self.number is None else transfer.id == self.transfer.id
 
     def to_bytes(self) -> bytes:
-        version, index = SCHEME_CODES[self.mcs]
-        return FIELDS.pack(version << 4 | self.streams, index, self.transfer.id, self.transfer.size)
+        (version, index), last = SCHEME_CODES[self.mcs], self.transfer.size
+        if self.number is not None:
+            version, last = version + len(SPLITS), self.number
+        return FIELDS.pack(version << 4 | self.streams, index, self.transfer.id, last)
 
     @staticmethod
     def from_bytes(data: bytes) -> "Header | None":
         """Parse a header. Returns None if a field is out of range."""
         first, index, transfer_id, size = FIELDS.unpack(data)
-        version, streams = divmod(first, 16)
+        (version, streams), number = divmod(first, 16), None
+        if version > len(SPLITS):
+            version, number, size = version - len(SPLITS), size, MAX_TRANSFER_BYTES
         if (version, index) not in _SCHEMES or not 1 <= streams <= MAX_STREAMS:
             return None
-        return Header(Transfer(transfer_id, size), streams, _SCHEMES[version, index])
+        return Header(Transfer(transfer_id, size), streams, _SCHEMES[version, index], number)
 
 
 @dataclass(frozen=True)
@@ -155,12 +174,13 @@ class StreamFormat:
         bits = code.encode(_bits(append_checksum(opening, self._label)))
         symbols[self._order[: layout.header_cells]] = qam_map(bits ^ self._scrambler[: code.n], 2)
         spare = self._order[layout.block_places.stop :]
-        symbols[spare] = qam_map(self._scrambler[len(self._scrambler) - 2 * len(spare) :], 2)
+        scrambler = self._frame_scrambler(header.number)
+        symbols[spare] = qam_map(scrambler[len(scrambler) - 2 * len(spare) :], 2)
         if header.mcs and blocks:
             code, numbers = layout.code(header.mcs), list(blocks)
             checked = b"".join(append_checksum(block, self._label + opening) for block in blocks.values())
             bits = code.encode(_bits(checked).reshape(-1, code.k))
-            bits ^= self._block_scrambler(layout.header_cells, layout.blocks, code)[numbers]
+            bits ^= _of_blocks(scrambler, layout, code)[numbers]
             places = self.block_places(header.mcs)[numbers]
             symbols[places] = qam_map(bits, code.bits_per_symbol)
         return symbols, symbols != 0
@@ -186,7 +206,7 @@ class StreamFormat:
             return []
         code, places = layout.code(header.mcs), self.block_places(header.mcs)
         llrs = qam_demap(symbols.take(places), variance.take(places), code.bits_per_symbol)
-        llrs = _descramble(llrs, self._block_scrambler(layout.header_cells, layout.blocks, code))
+        llrs = _descramble(llrs, _of_blocks(self._frame_scrambler(header.number), layout, code))
         return _decode(code, llrs, self._label + header.to_bytes(), threads)
 
     def block_places(self, mcs: Mcs) -> Index:
@@ -197,8 +217,19 @@ class StreamFormat:
             places = places[np.argsort(np.argsort(np.argsort(places)) // layout.block_cells, kind="stable")]
         return places.reshape(layout.blocks, layout.block_cells)
 
-    def _block_scrambler(self, header_cells: int, blocks: int, code: LdpcCode) -> Bits:
-        return self._scrambler[2 * header_cells :][: blocks * code.n].reshape(blocks, code.n)
+    def _frame_scrambler(self, number: int | None) -> Bits:
+        """The scrambling bits for all but the header. A frame's number changes them by SplitMix64."""
+        if number is None:
+            return self._scrambler
+        words = np.arange(len(self._scrambler) // 64 + 1, dtype=np.uint64) + np.uint64(int(number) << 32)
+        words *= np.uint64(0x9E3779B97F4A7C15)
+        words = (words ^ words >> 30) * np.uint64(0xBF58476D1CE4E5B9)
+        words = (words ^ words >> 27) * np.uint64(0x94D049BB133111EB)
+        return self._scrambler ^ _bits((words ^ words >> 31).astype("<u8").tobytes())[: len(self._scrambler)]
+
+
+def _of_blocks(scrambler: Bits, layout: Segmentation, code: LdpcCode) -> Bits:
+    return scrambler[2 * layout.header_cells :][: layout.blocks * code.n].reshape(layout.blocks, code.n)
 
 
 def _bits(data: bytes) -> Bits:

@@ -1,4 +1,5 @@
 import hashlib
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ from hypothesis import strategies as st
 from testbed import InputError
 from testbed.arrays import complex_normal, from_db
 from testbed.link import (
+    MAX_TRANSFER_BYTES,
     MCS_TABLE,
     Header,
     Piece,
@@ -94,6 +96,28 @@ def test_any_payload_looks_like_noise_that_differs_between_streams_and_hops(payl
     assert np.abs(correlations).max() < 0.05 and np.abs(symbols.mean(axis=1)).max() < 0.04
 
 
+@pytest.mark.parametrize("number", [0, 77, 2**32 - 1])
+@pytest.mark.parametrize("split", [0, 1, 8])
+def test_a_numbered_frame_carries_its_number_and_wraps_its_offsets(number, split):
+    endless, start, mcs = Transfer(5, 2**62), 7 * 2**31 - 1500, replace(MIDDLE, split=split)
+    frame = pack_frame(endless, [Piece(start, PAYLOAD)], [mcs], [9000], hop="sr", number=number)
+    found = unpack_stream(noisy(frame.symbols[0], 18), from_db(-18), hop="sr", stream=0, transfer=endless)
+    assert found.header == Header(Transfer(5, MAX_TRANSFER_BYTES), 1, mcs, number)
+    assert frame.pieces[0].offset == start and frame.pieces[-1].offset > 7 * 2**31
+    assert found.pieces == [Piece(offset % 2**31, data) for offset, data in frame.pieces]
+    assert np.array_equal(found.reencode()[0], frame.symbols[0])
+    assert unpack_stream(frame.symbols[0], 0.01, hop="sr", stream=0, transfer=TRANSFER).header is None
+
+
+@pytest.mark.parametrize("mcs", [None, MCS_TABLE[0], MIDDLE], ids=str)
+def test_empty_frames_with_different_numbers_are_uncorrelated_at_every_lag(mcs):
+    frames = [pack_frame(TRANSFER, [], [mcs], [10_000], hop="rd", number=number) for number in range(12)]
+    spectra = np.fft.fft([frame.symbols[0] for frame in frames])
+    correlations = np.fft.ifft(spectra[:, None] * spectra.conj()) / 10_000
+    correlations[..., 0] -= np.eye(12)
+    assert np.abs(correlations).max() < 0.06
+
+
 def test_the_header_outlasts_the_lowest_rate():
     symbols, snr_db = pack_one(MCS_TABLE[0], 7000).symbols[0], MCS_TABLE[0].threshold_db - 1
     for seed in range(20):
@@ -177,7 +201,9 @@ def test_the_format_on_the_air_has_not_changed():
         (lambda: pack_one(3, 2000), "MCS_TABLE"),
         (lambda: frame_capacity([MIDDLE] * 9, [2000] * 9), "1 to 8 streams"),
         (lambda: unpack_stream(np.ones((2, 2000)), 1, hop="sr", stream=0), "cells"),
-        (lambda: Transfer(0, 2**32), "bytes"),
+        (lambda: Transfer(0, -1), "bytes"),
+        (lambda: pack_frame(Transfer(0, 2**32), [], [None], [2000], hop="sr"), "bytes"),
+        (lambda: pack_frame(TRANSFER, [], [None], [2000], hop="sr", number=2**32), "frame number"),
     ],
 )
 def test_bad_input_names_its_cause(call, cause):

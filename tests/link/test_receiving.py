@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -54,6 +56,21 @@ def test_the_variances_are_true_and_subtracting_in_turn_reaches_capacity(times, 
     assert mean_power((symbols - data[-1]) / np.sqrt(variance)) == pytest.approx(1, abs=0.05)
 
 
+@pytest.mark.parametrize("orders", [1, 2, 3])
+def test_a_channel_given_as_a_polynomial_in_time_equalises_as_its_values_do(orders):
+    rng = np.random.default_rng(4)
+    terms = complex_normal(rng, (orders, WIDTH, 2, 2))
+    envelopes = np.linspace(-1, 1, FORM.symbols) ** np.arange(orders)[:, None]
+    data, channel = complex_normal(rng, (2, CELLS)), np.tensordot(envelopes.T, terms, 1)
+    whole = received(rng, data, channel, 0.01 * np.eye(2), np.eye(2)[None])
+    short = replace(whole, cells=whole.cells.astype(np.complex64), channel=terms, envelopes=envelopes)
+    for stream in range(2):
+        for found, expected in zip(
+            Equaliser(short).stream(stream), Equaliser(whole).stream(stream), strict=True
+        ):
+            np.testing.assert_allclose(found, expected, rtol=1e-3, atol=1e-4)
+
+
 @pytest.mark.parametrize("order", [1, -1])
 def test_a_stream_that_drowns_in_the_other_decodes_once_that_is_subtracted(order):
     """One antenna receives both streams, 15 dB apart. Whichever is tried first, both arrive."""
@@ -62,7 +79,10 @@ def test_a_stream_that_drowns_in_the_other_decodes_once_that_is_subtracted(order
     packed = pack_frame(transfer, [Piece(0, rng.bytes(10_000))], schemes, [CELLS] * 2, hop="sr")
     channel = np.tile(np.sqrt([[1000.0 + 0j, 30]])[:, ::order], (1, WIDTH, 1, 1))
     reception = received(rng, np.array(packed.symbols), channel, np.eye(1), np.eye(2)[None])
-    pieces = [piece for stream in decode_frame(reception, "sr", transfer) for piece in stream.found.pieces]
+    streams = decode_frame(reception, "sr", transfer)
+    for stream, symbols in zip(streams, packed.symbols, strict=True):
+        assert np.array_equal(stream.sent[0], symbols) and stream.sent[1].all()
+    pieces = [piece for stream in streams for piece in stream.found.pieces]
     assert sorted(pieces) == sorted(packed.pieces) and len(pieces) == sum(packed.blocks)
 
 

@@ -18,12 +18,15 @@ class Equaliser:
     """Works on the data cells of one reception."""
 
     def __init__(self, reception: Reception) -> None:
-        layout, (times, width, antennas, _) = reception.layout, reception.channel.shape
+        channel = reception.channel
+        if reception.envelopes is not None:
+            channel = np.tensordot(reception.envelopes.T, channel, 1)
+        layout, (times, width, antennas, _) = reception.layout, channel.shape
         symbol, subcarrier = np.nonzero(~layout.format.pilots)
         # One product for each subcarrier whitens and beams all of its cells; one for each cell is far slower.
         white = np.linalg.inv(np.linalg.cholesky(reception.noise))
         both = np.einsum("kam,kns->kmnas", white, layout.beams).reshape(width, -1, antennas * layout.streams)
-        gains = reception.channel.swapaxes(0, 1).reshape(width, times, -1) @ both
+        gains = channel.swapaxes(0, 1).reshape(width, times, -1) @ both
         gains = gains.reshape(width * times, -1).T.take(subcarrier * times + symbol % times, axis=1)
         gains = gains.reshape(antennas, layout.streams, -1)
         received = (white @ reception.cells.transpose(2, 0, 1)).swapaxes(0, 1)[:, subcarrier, symbol]
@@ -31,7 +34,7 @@ class Equaliser:
             symbol, subcarrier = symbol[hit], subcarrier[hit]
             noise = reception.hit_noise[np.cumsum(reception.hit)[symbol] - 1, subcarrier]
             each = np.linalg.inv(np.linalg.cholesky(noise))
-            beamed = reception.channel[symbol % times, subcarrier] @ layout.beams[subcarrier]
+            beamed = channel[symbol % times, subcarrier] @ layout.beams[subcarrier]
             gains[..., hit] = (each @ beamed).transpose(1, 2, 0)
             received[:, hit] = np.einsum("cam,mc->ac", each, reception.cells[:, symbol, subcarrier])
         self._gram: Complex = sum(np.conj(row[:, None]) * row for row in gains)  # type: ignore[assignment]

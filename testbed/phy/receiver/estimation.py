@@ -46,6 +46,8 @@ class Reception:
     own_signal: Complex | None  # that was taken off the capture, (M, time)
     hit: Mask  # (symbols,): those that a burst has hit, to which ``noise`` does not apply
     hit_noise: Complex  # their covariances, (hit symbols, subcarriers, M, M)
+    # With these, (orders, symbols), ``channel`` has one term for each order, and symbol s has Σ e[o, s] H[o].
+    envelopes: Real | None = None
 
     @property
     def noise_by_symbol(self) -> Complex:
