@@ -1,8 +1,11 @@
 """What long work reports as it goes, for a progress bar or a live page to follow."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import TypeAlias
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, TypeAlias
+
+if TYPE_CHECKING:
+    from testbed.arrays import Complex
 
 
 @dataclass(frozen=True)
@@ -23,7 +26,32 @@ class Count:
     waiting: bool = False  # for a worker to join a cluster
 
 
-Event: TypeAlias = Stage | Count
+@dataclass(frozen=True, eq=False)
+class StreamStatus:
+    """What a stream did in the ``span_s`` that ended ``time_s`` after its first payload, on the radios' clock.
+
+    A figure is None if the span gave nothing to measure it by. ``constellations`` has some equalised symbols
+    of each stream, by a name such as "sr 1".
+    """
+
+    time_s: float
+    span_s: float
+    delivered_bytes: int
+    latency_s: float | None
+    cancellation_db: float | None
+    blocks: int
+    failed_blocks: int
+    underruns: int
+    overruns: int
+    constellations: Mapping[str, "Complex"] = field(default_factory=dict)
+
+    @property
+    def delivered_mbit_s(self) -> float:
+        """The throughput in this span."""
+        return 8e-6 * self.delivered_bytes / self.span_s
+
+
+Event: TypeAlias = Stage | Count | StreamStatus
 Listener: TypeAlias = Callable[[Event], None]
 
 

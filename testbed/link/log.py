@@ -89,3 +89,22 @@ class SentFile(_Totals):
     sha256: str
     delivered: bool = False
     rate_predicted: NonNegativeFloat | None = None  # averaged over the designs that were used
+
+
+class NodeTotals(_Totals):
+    """One radio and the work for it, summed over a stream."""
+
+    underruns: NonNegativeInt = 0
+    overruns: NonNegativeInt = 0
+    searches: NonNegativeInt = 0  # times that its receiver lost a signal that it had tracked
+    cpu_s: NonNegativeFloat = 0.0  # of its signal processing, without its radio's calls
+
+
+class StreamLog(_Totals):
+    """What a stream adds to its ``PacketLog``. Times are the radios', from the first payload on."""
+
+    elapsed_s: NonNegativeFloat = 0.0  # all of it: soundings, gaps and searches too
+    streamed_s: NonNegativeFloat = 0.0  # the part for which the radios streamed
+    rate_predicted: NonNegativeFloat | None = None  # averaged over the designs that were used
+    nodes: dict[str, NodeTotals] = {}
+    warnings: list[str] = []
