@@ -6,9 +6,10 @@ from collections.abc import Iterable
 from operator import attrgetter
 from typing import BinaryIO
 
-from testbed.errors import InputError, RadioError, StorageError
+from testbed.errors import InputError, RadioError
 from testbed.link.pieces import Piece, Span, Spans, Transfer
 from testbed.link.stream import hop_name
+from testbed.link.traffic import read_span, write_span
 
 RETRANSMISSIONS = 10  # the outer loop needs six lost frames to reach the lowest rate
 QUEUE_BYTES = 1 << 22  # four of the largest frames: 8 streams of 100,000 cells at 9.3 bits
@@ -109,16 +110,7 @@ class SourceQueue(Sender):
         self._waiting.add(Span(0, transfer.size))
 
     def _read(self, span: Span) -> bytes:
-        try:
-            self._file.seek(span.start)
-            data = self._file.read(span.stop - span.start)
-        except OSError as error:
-            raise InputError(f"the file can no longer be read: {error.strerror}") from error
-        if span.start + len(data) < span.stop:
-            raise InputError(
-                f"the file is shorter than the {self.transfer.size} bytes that it had at the start"
-            )
-        return data
+        return read_span(self._file, span.start, span.stop - span.start, self.transfer.size)
 
     def _release(self, span: Span) -> None:
         """The file keeps them."""
@@ -195,12 +187,7 @@ class Reassembly:
         for piece in pieces:
             self.transfer.check(piece)
             for span in self._seen.missing(piece.span):
-                try:
-                    self._file.seek(span.start)
-                    self._file.write(piece.part(*span).data)
-                    self._file.flush()
-                except OSError as error:
-                    raise StorageError(f"cannot write what has arrived: {error.strerror}") from error
+                write_span(self._file, span.start, piece.part(*span).data)
                 self._seen.add(span)
             acknowledged.add(piece.span)
         return list(acknowledged)

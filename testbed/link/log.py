@@ -91,6 +91,37 @@ class SentFile(_Totals):
     rate_predicted: NonNegativeFloat | None = None  # averaged over the designs that were used
 
 
+class Latency(_Totals):
+    """The latencies of a stream's units of payload."""
+
+    count: NonNegativeInt = 0
+    sum_s: NonNegativeFloat = 0.0
+    longest_s: NonNegativeFloat = 0.0
+
+    def add(self, latencies_s: list[float]) -> None:
+        """Count some more."""
+        self.count += len(latencies_s)
+        self.sum_s += sum(latencies_s)
+        self.longest_s = max([self.longest_s, *latencies_s])
+
+
+class DatagramTotals(_Totals):
+    """What became of the datagrams that reached the input socket. Each is counted once."""
+
+    delivered: NonNegativeInt = 0
+    delivered_bytes: NonNegativeInt = 0  # without the lengths that travel before them
+    dropped_by_socket: NonNegativeInt | None = None  # its buffer was full; None: the system does not tell
+    dropped_by_queue: NonNegativeInt = 0  # they came faster than the link carried them
+    dropped_at_output: NonNegativeInt = 0  # the system refused to send them on
+    dropped_at_end: NonNegativeInt = 0  # they were still on their way
+
+    @property
+    def dropped(self) -> int:
+        """How many were dropped in all."""
+        early = (self.dropped_by_socket or 0) + self.dropped_by_queue
+        return early + self.dropped_at_output + self.dropped_at_end
+
+
 class NodeTotals(_Totals):
     """One radio and the work for it, summed over a stream."""
 
