@@ -48,5 +48,9 @@ class StreamStoppedError(RadioError):
     """A stream was used after its radio had been stopped."""
 
 
+class TooSlowError(RadioError):
+    """The host, or its link to a radio, cannot keep up with a stream. The radios still work."""
+
+
 class NoPilotError(InputError):
     """A capture does not hold the pilots that were sent."""

@@ -28,7 +28,7 @@ class Count:
 
 @dataclass(frozen=True, eq=False)
 class StreamStatus:
-    """What a stream did in the ``span_s`` that ended ``time_s`` after its first payload, on the radios' clock.
+    """What a stream did in the ``span_s`` that ended ``time_s`` after its first payload, in radio time.
 
     A figure is None if the span gave nothing to measure it by. ``constellations`` has some equalised symbols
     of each stream, by a name such as "sr 1".
