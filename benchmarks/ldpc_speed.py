@@ -54,9 +54,10 @@ def ratio(code: LdpcCode, llrs: np.ndarray, messages: np.ndarray, rule: str, sch
     options = {"bp_method": rule, "schedule": schedule, "ms_scaling_factor": 0.8, "max_iter": ITERATIONS}
     decoder = BpDecoder(checks, error_rate=0.1, input_vector_type="received_vector", **options)
     theirs, ours, wrong = [], [], []
+    positions = 2 * code.lifting + np.arange(code.n)  # these codes have no fillers, and repeat nothing
     for block, message in [(llrs[0], messages[0]), *zip(llrs, messages, strict=True)]:
         word = np.zeros(checks.shape[1])
-        word[code._positions] = block.clip(-15, 15)
+        word[positions] = block.clip(-15, 15).reshape(-1, code.bits_per_symbol).T.ravel()
         decoder.update_channel_probs(expit(-np.abs(word) - 1e-9))
         hard = (word < 0).astype(np.uint8)
         start = time.process_time()

@@ -3,7 +3,7 @@
 from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 Complex: TypeAlias = NDArray[np.complexfloating[Any, Any]]
 Real: TypeAlias = NDArray[np.floating[Any]]
@@ -24,6 +24,12 @@ def to_db(ratio: float) -> float:
 def adjoint(matrix: Complex) -> Complex:
     """The conjugate transpose of the last two axes."""
     return np.conj(np.swapaxes(matrix, -1, -2))
+
+
+def contiguous(values: ArrayLike, dtype: DTypeLike) -> NDArray[Any]:
+    """Convert to what a compiled loop takes: this type, in C order and writable. Copies only if need be."""
+    array = np.asarray(values, dtype, order="C")
+    return array if array.flags.behaved else array.copy()
 
 
 def mean_power(samples: Complex) -> float:

@@ -8,11 +8,11 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from testbed.arrays import Complex, Mask, Real
+from testbed.arrays import Complex, Mask, Real, contiguous
 from testbed.errors import InputError
 from testbed.link.mcs import Mcs
 from testbed.link.pieces import Piece, Transfer, fill_block, read_block
-from testbed.link.stream import MAX_STREAMS, SCHEME_CODES, Header, StreamFormat, stream_layout
+from testbed.link.stream import MAX_STREAMS, SCHEME_CODES, Header, stream_format, stream_layout
 from testbed.phy.coding import CHECKSUM_BYTES
 from testbed.phy.receiver.equaliser import Equaliser
 from testbed.phy.receiver.receiver import Reception
@@ -54,16 +54,16 @@ class UnpackedStream:
             return self.block_error_rate
         if not (self.header and self.header.mcs and self.blocks):
             return None
-        places = StreamFormat(self.hop, self.stream, self.cells).block_places(self.header.mcs)
+        places = stream_format(self.hop, self.stream, self.cells).block_places(self.header.mcs)
         clean = np.array(self.passed)[~hit[places].any(axis=1)]
         return float(1 - clean.mean()) if len(clean) else None
 
     def reencode(self) -> tuple[Complex, NDArray[np.bool_]]:
         """Encode again what was decoded. Returns the symbols (cells,), zero if unknown, and a mask."""
         if self.header is None:
-            return np.zeros(self.cells, complex), np.zeros(self.cells, bool)
+            return np.zeros(self.cells, np.complex64), np.zeros(self.cells, bool)
         passed = {number: block for number, block in enumerate(self.blocks) if block is not None}
-        return StreamFormat(self.hop, self.stream, self.cells).modulate(self.header, passed)
+        return stream_format(self.hop, self.stream, self.cells).modulate(self.header, passed)
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,7 +122,7 @@ def pack_frame(
         for block in range(layouts[stream].blocks):
             blocks[block], taken = fill_block(waiting, size, wrap=number is not None)
             carried += taken
-        symbols[stream], _ = StreamFormat(hop, stream, cells[stream]).modulate(header, blocks)
+        symbols[stream], _ = stream_format(hop, stream, cells[stream]).modulate(header, blocks)
     return PackedFrame(
         [symbols[stream] for stream in sorted(symbols)], [each.blocks for each in layouts], carried
     )
@@ -147,8 +147,11 @@ def unpack_stream(
         raise InputError(
             f"symbols {received.shape} and variances {variance.shape}: expected (cells,) for both"
         )
-    variance = np.broadcast_to(variance, received.shape)
-    form = StreamFormat(hop, stream, len(received))
+    if variance.dtype.kind not in "iuf" or (variance < 0).any():
+        raise InputError("a noise variance must be real and not negative")
+    received = contiguous(received, np.complex64)
+    variance = contiguous(variance if variance.ndim else np.full(received.shape, variance), np.float32)
+    form = stream_format(hop, stream, len(received))
     header = form.find_header(received, variance)
     if header is None or (transfer and not header.belongs_to(transfer)):
         return UnpackedStream(hop, stream, len(received), None, [], [])

@@ -5,11 +5,12 @@ from collections import deque
 from dataclasses import dataclass, field, replace
 from functools import cache, lru_cache
 from itertools import product
+from statistics import fmean
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from testbed.arrays import Mask, Real
+from testbed.arrays import Mask, Real, from_db
 from testbed.dsp.bursts import runs
 from testbed.errors import InputError
 from testbed.link.mcs import MCS_TABLE, SPLITS, Mcs
@@ -25,14 +26,18 @@ SHORT_BLOCK_DB = 14.0  # a block of k bits needs about this over √k more than 
 SAME_POWER = 0.9  # a frame with at least this share of another's power predicts its SINRs
 _FRAMES = 8  # remembered; more would steady the estimate little, and follow the room later
 _QUANTILES = 512  # kept of each frame's SINRs
+_QUANTILE_HALVES = np.arange(1, 2 * _QUANTILES, 2)  # the middle of each, in halves
 _DEVIATIONS = 1.5  # with the outer loop's 0.2 dB, about 1 frame in 50 then falls short
 _FIRST_SPREAD_DB = 0.25  # assumed at first, with the weight of one frame
 _JUMP_DB = 1.0  # beyond the usual spread; such a change is a new room, so the past is forgotten
 _FADE_DB = 0.6  # under the threshold; twice the scatter of the SINR that a short frame measures
 _LASTING = 2  # frames in a row that confirm a jump
+_LONGEST_DELAY = 256  # frames whose margins are remembered; far more than any radio's queues hold
 _BURST_MEMORY = 64  # frames; one burst in so many costs about as much as guarding against bursts does
 _STEP_DB = 0.05
 _GRID_DB = np.arange(-40, 50, _STEP_DB)
+_GRID_ENDS = from_db(_GRID_DB[0]), from_db(_GRID_DB[-1])
+_ORDERS = np.array([QAM_BITS.index(mcs.bits_per_symbol) for mcs in MCS_TABLE])  # each scheme's modulation
 
 
 def effective_sinr_db(sinr: ArrayLike, bits_per_symbol: int) -> float:
@@ -43,7 +48,7 @@ def effective_sinr_db(sinr: ArrayLike, bits_per_symbol: int) -> float:
     >>> round(effective_sinr_db([1, 100], 4), 1)
     7.1
     """
-    return _effective_db(_histogram(sinr), bits_per_symbol, 0.0)
+    return float(_effective_db(*_histogram(sinr), 0.0)[QAM_BITS.index(bits_per_symbol)])
 
 
 def choose_mcs(
@@ -60,15 +65,18 @@ def choose_mcs(
     """
     if not math.isfinite(margin_db):
         raise InputError(f"margin_db = {margin_db}: expected a finite number")
-    shares, (payloads, needed_db, spans) = _histogram(sinr), _options(cells, SPLITS if bursts else SPLITS[:1])
-    payloads = payloads * np.exp(-bursts * spans)  # the chance that no burst begins during a block
+    histogram, (payloads, needed_db, spans) = (
+        _histogram(sinr),
+        _options(cells, SPLITS if bursts else SPLITS[:1]),
+    )
+    if bursts:
+        payloads = payloads * np.exp(-bursts * spans)  # the chance that no burst begins during a block
 
     def workable(margin_db: float) -> np.ndarray:
-        have_db = {bits: _effective_db(shares, bits, margin_db) for bits in QAM_BITS}
-        return np.flatnonzero(needed_db <= [have_db[mcs.bits_per_symbol] for mcs in MCS_TABLE])
+        return (needed_db <= _effective_db(*histogram, margin_db).take(_ORDERS)).ravel().nonzero()[0]
 
     if len(found := workable(margin_db)):
-        return _scheme(found[payloads.flat[found].argmax()])
+        return _scheme(found[payloads.take(found).argmax()])
     return _scheme(found[0]) if len(found := workable(0.0)) else None
 
 
@@ -83,20 +91,35 @@ class OuterLoop:
     """
 
     margin_db: float = DEFAULT_MARGIN_DB
-    _bad_frames: int = field(default=0, init=False, repr=False)
-    _clean_frames: int = field(default=0, init=False, repr=False)
+    # The lengths of the present run of bad or clean frames, in round trips.
+    _bad_run: float = field(default=0, init=False, repr=False)
+    _clean_run: float = field(default=0, init=False, repr=False)
+    _past_db: deque[float] = field(
+        default_factory=lambda: deque(maxlen=_LONGEST_DELAY), init=False, repr=False
+    )
 
-    def update(self, block_error_rate: float) -> None:
-        """Take in the share of a frame's blocks that failed. Skip frames in which the stream was idle."""
+    def update(self, block_error_rate: float, delay: int = 1) -> None:
+        """Take in the share of a frame's blocks that failed. Skip frames in which the stream was idle.
+
+        ``delay`` counts that frame and those chosen since. The frames of one round trip all show what the
+        same margin does, so together they make one step.
+        """
         if not 0 <= block_error_rate <= 1:
             raise InputError(f"block_error_rate = {block_error_rate}: expected 0 to 1")
-        # A run of one outcome means that the room has changed, so the step grows until the run ends.
+        if delay < 1:
+            raise InputError(f"delay = {delay}: expected 1 frame or more")
         clean, bad = block_error_rate == 0, block_error_rate > 0.5
-        doublings = self._clean_frames // 8 if clean else self._bad_frames if bad else 0
-        self._clean_frames = self._clean_frames + 1 if clean else 0
-        self._bad_frames = self._bad_frames + 1 if bad else 0
-        step_db = LOST_FRAME_DB * 2 ** min(doublings, 6) * (block_error_rate - TARGET_ERROR_RATE)
-        self.margin_db = float(np.clip(self.margin_db + step_db, *MARGIN_RANGE_DB))
+        self._past_db.append(self.margin_db)
+        if not bad and self._bad_run >= 1:
+            # The margin kept rising while this frame was on its way, but the one that it had was enough.
+            self.margin_db = min(self.margin_db, self._past_db[-min(delay, len(self._past_db))])
+            self._past_db.clear()
+        # A run of one outcome means that the room has changed, so the step grows until the run ends.
+        doublings = self._clean_run // 8 if clean else self._bad_run // 1 if bad else 0
+        self._clean_run = self._clean_run + 1 / delay if clean else 0
+        self._bad_run = self._bad_run + 1 / delay if bad else 0
+        step_db = LOST_FRAME_DB * 2 ** min(doublings, 6) * (block_error_rate - TARGET_ERROR_RATE) / delay
+        self.margin_db = min(max(self.margin_db + step_db, MARGIN_RANGE_DB[0]), MARGIN_RANGE_DB[1])
 
 
 class BurstCount:
@@ -119,7 +142,7 @@ class BurstCount:
 
     def update(self, hit: Mask) -> None:
         """Record which of a frame's symbols or samples were hit, in the order of time."""
-        self._counts.append(len(runs(hit)))
+        self._counts.append(len(runs(hit)) if hit.any() else 0)
 
 
 class RateControl:
@@ -150,17 +173,25 @@ class RateControl:
         margin_db = self._outer_loop.margin_db + _DEVIATIONS * self._spread_db()
         # Less power lowers an SINR at most in proportion. More may not raise it, as distortion grows too.
         louder = [(sinrs, then) for sinrs, then in self._sinrs if then >= SAME_POWER * power]
-        expected = [sinrs * min(1.0, power / then) for sinrs, then in louder or self._sinrs]
+        expected = [
+            sinrs * (power / then) if power < then else sinrs for sinrs, then in louder or self._sinrs
+        ]
         return choose_mcs(np.concatenate(expected), self._cells, margin_db, bursts)
 
     def update(
-        self, sinrs: Real, power: float = 1.0, mcs: Mcs | None = None, block_error_rate: float | None = 0.0
+        self,
+        sinrs: Real,
+        power: float = 1.0,
+        mcs: Mcs | None = None,
+        block_error_rate: float | None = 0.0,
+        delay: int = 1,
     ) -> None:
         """Record the linear SINRs of a frame's resource elements, and the share of its blocks that failed.
 
         Leave out whatever a burst has hit. If that leaves no block, ``block_error_rate`` is None.
+        ``delay`` is as in ``OuterLoop.update``.
         """
-        sample = np.sort(sinrs)[((np.arange(_QUANTILES) + 0.5) * len(sinrs) / _QUANTILES).astype(int)]
+        sample = np.sort(sinrs).take(_QUANTILE_HALVES * len(sinrs) // (2 * _QUANTILES))
         # Only block errors despite a sufficient SINR raise the margin: the next choice allows for a fade.
         if (
             mcs
@@ -170,9 +201,9 @@ class RateControl:
                 and effective_sinr_db(sample, mcs.bits_per_symbol) < mcs.threshold_db - _FADE_DB
             )
         ):
-            self._outer_loop.update(block_error_rate)
+            self._outer_loop.update(block_error_rate, delay)
         if power >= SAME_POWER or block_error_rate or not self._levels_db:
-            level_db = float(10 * np.log10(np.expm1(np.log1p(sample / power).mean()) + 1e-9))
+            level_db = 10 * math.log10(math.expm1(np.log1p(sample / power).sum() / _QUANTILES) + 1e-9)
             if not self._believe(level_db):
                 return
         self._sinrs.append((sample, power))
@@ -183,7 +214,7 @@ class RateControl:
         Among bursts a fall must last too, as one that covers a whole frame cannot be told from a fade.
         """
         if self._levels_db:
-            change_db, usual_db = level_db - np.mean(self._levels_db), _JUMP_DB + 3 * self._spread_db()
+            change_db, usual_db = level_db - fmean(self._levels_db), _JUMP_DB + 3 * self._spread_db()
             doubtful = change_db > usual_db or (self._among_bursts and change_db < -usual_db)
             self._jumps = self._jumps + 1 if doubtful else 0
             if 0 < self._jumps < _LASTING:
@@ -196,26 +227,42 @@ class RateControl:
         return True
 
     def _spread_db(self) -> float:
-        count = len(self._levels_db)
-        return float(np.sqrt(np.var(self._levels_db) + _FIRST_SPREAD_DB**2 / count))
+        mean_db = fmean(self._levels_db)
+        squares = sum([(level_db - mean_db) ** 2 for level_db in self._levels_db])
+        return math.sqrt((squares + _FIRST_SPREAD_DB**2) / len(self._levels_db))
 
 
-def _histogram(sinr: ArrayLike) -> Real:
-    """Count the share of the SINRs at each point of the grid. NaN counts as zero."""
+def _histogram(sinr: ArrayLike) -> tuple[int, Real]:
+    """Count the share of the SINRs at each point of the grid, from the first that has any.
+
+    Returns that point's index, and the shares. NaN counts as zero.
+    """
     values = np.ravel(sinr)
-    if not values.size or values.dtype.kind not in "iuf" or (values < 0).any():
+    if not values.size or values.dtype.kind not in "iuf" or np.fmin.reduce(values) < 0:
         raise InputError("expected at least one SINR, as a power ratio that is not negative")
-    places = (10 * np.log10(np.fmax(values, 1e-9)) - _GRID_DB[0]) / _STEP_DB
-    counts = np.bincount(places.clip(0, len(_GRID_DB) - 1).round().astype(np.intp), minlength=len(_GRID_DB))
-    return counts / values.size
+    places = np.log(np.minimum(np.fmax(values, _GRID_ENDS[0]), _GRID_ENDS[1]))
+    places *= 10 / math.log(10) / _STEP_DB
+    places += 0.5 - float(_GRID_DB[0]) / _STEP_DB
+    counts = np.bincount(places.astype(np.intp))
+    first = int(places.min())
+    return first, counts[first:] / values.size
 
 
-def _effective_db(shares: Real, bits_per_symbol: int, margin_db: float) -> float:
-    grid_db, information = _information(bits_per_symbol)
-    used = np.flatnonzero(shares)
-    sinr_db = _GRID_DB[used] - margin_db
-    mean = shares[used] @ np.interp(sinr_db, grid_db, information)
-    return float(max(np.interp(mean, information, grid_db), sinr_db[0]))
+def _effective_db(first: int, shares: Real, margin_db: float) -> Real:
+    """Compute the effective SINR of a histogram, less a margin, for each of ``QAM_BITS``."""
+    steps, fraction = divmod(first - margin_db / _STEP_DB, 1)
+    table = _information_on_grid().take(
+        np.arange(int(steps), int(steps) + len(shares) + 1), axis=0, mode="clip"
+    )
+    means = (1 - fraction) * (shares @ table[:-1]) + fraction * (shares @ table[1:])
+    flat_db = [np.interp(mean, *_information(bits)[::-1]) for bits, mean in zip(QAM_BITS, means, strict=True)]
+    return np.maximum(flat_db, _GRID_DB[first] - margin_db)
+
+
+@cache
+def _information_on_grid() -> Real:
+    """Tabulate the mutual information, ``(grid, QAM_BITS)``."""
+    return np.stack([np.interp(_GRID_DB, *_information(bits)) for bits in QAM_BITS], axis=1)
 
 
 @cache
@@ -235,6 +282,7 @@ def _information(bits_per_symbol: int) -> tuple[Real, Real]:
     return grid_db, information
 
 
+@cache
 def _scheme(number: int) -> Mcs:
     """Look up a scheme by its flat index in the arrays of ``_options``."""
     split, index = divmod(number, len(MCS_TABLE))

@@ -1,11 +1,12 @@
 """One hop's frames of packets, and the state that its two ends keep between them."""
 
+import math
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
-from testbed.arrays import Complex, Mask, mean_power
+from testbed.arrays import Complex, Mask, Real
 from testbed.link import (
     BurstCount,
     DecodedStream,
@@ -46,7 +47,12 @@ class RxFrame:
         """Which of each stream's resource elements a burst has hit, ``(cells,)``."""
         if self.reception is None:
             return np.zeros(0, bool)
-        return self.reception.hit[np.nonzero(~self.reception.layout.format.pilots)[0]]
+        return self.reception.hit.repeat(np.diff(self.reception.layout.format.data_starts))
+
+    @cached_property
+    def clean(self) -> Mask | slice:
+        """Selects the resource elements that no burst has hit."""
+        return ~self.hit if self.hit.any() else slice(None)
 
     @property
     def lost_to_bursts(self) -> bool:
@@ -56,7 +62,22 @@ class RxFrame:
 
     def bits_per_cell(self, where: Mask | slice = slice(None)) -> float:
         """Compute what Gaussian codes could carry in these resource elements of the equalised streams."""
-        return float(sum(np.log2(1 + stream.sinrs[where]).mean() for stream in self.streams))
+        if isinstance(where, slice) and where == slice(None):
+            return self._mean_bits
+        return _gaussian_bits([stream.sinrs[where] for stream in self.streams])
+
+    @cached_property
+    def _mean_bits(self) -> float:
+        return _gaussian_bits([stream.sinrs for stream in self.streams])
+
+
+def _gaussian_bits(sinrs: list[Real]) -> float:
+    """Sum the mean of log₂(1 + SINR) over the streams."""
+    return sum(float(np.log(1 + each).sum() / len(each)) for each in sinrs) / math.log(2)
+
+
+def _energy(samples: Complex) -> float:
+    return float(np.vdot(samples, samples).real)
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +89,7 @@ class TxFrame:
     packed: PackedFrame
     samples: Complex
     power_share: float  # of the design's power
+    earlier: int = 0  # the frames that its link state made before it
 
 
 class LinkState:
@@ -90,6 +112,7 @@ class LinkState:
         self.first_rate: float | None = None  # as measured between bursts, in bits per resource element
         self.recent_rate = self._last_rate = 0.0
         self._cells = [self.layout.format.data_cells] * self.layout.streams
+        self._made = 0
         self._controls = [RateControl(cells) for cells in self._cells]
 
     def load(
@@ -115,25 +138,33 @@ class LinkState:
             sender.mark_sent(packed.pieces)
         samples = self.layout.frame(np.array(packed.symbols))
         # Random symbols miss their mean power by a few parts in a thousand, and the budget is exact.
-        samples *= np.sqrt(power_share * self.power / (len(samples) * mean_power(samples)))
-        return TxFrame(self.layout, schemes, packed, samples.astype(np.complex64), power_share)
+        samples *= math.sqrt(power_share * self.power * samples.shape[1] / _energy(samples))
+        self._made += 1
+        return TxFrame(self.layout, schemes, packed, samples, power_share, self._made - 1)
 
     def learn(self, sent: TxFrame, rx_frame: RxFrame) -> None:
-        """Take in the receiver's report. A frame that was too weak to find counts as an SINR of zero."""
+        """Take in the receiver's report, which may come frames later.
+
+        A frame that was too weak to find counts as an SINR of zero.
+        """
         if rx_frame.spoiled:
             return
-        hit = rx_frame.hit
+        hit, delay = rx_frame.hit, max(1, self._made - sent.earlier)
         if reception := rx_frame.reception:
             self._bursts.update(reception.hit[np.argsort(reception.demodulator.firsts)])
         for number, (control, mcs) in enumerate(zip(self._controls, sent.schemes, strict=True)):
             if rx_frame.streams:
                 stream = rx_frame.streams[number]
                 control.update(
-                    stream.sinrs[~hit], sent.power_share, mcs, stream.found.error_rate_between_bursts(hit)
+                    stream.sinrs[rx_frame.clean],
+                    sent.power_share,
+                    mcs,
+                    stream.found.error_rate_between_bursts(hit),
+                    delay,
                 )
             else:
                 control.update(np.zeros(1))
-        rate = rx_frame.bits_per_cell(~hit)
+        rate = rx_frame.bits_per_cell(rx_frame.clean)
         if self.first_rate is None:
             self.first_rate = self.recent_rate = self._last_rate = rate
         elif sent.power_share >= SAME_POWER:
@@ -146,7 +177,7 @@ def add_frame(totals: HopTotals, period: int, sent: TxFrame, rx_frame: RxFrame) 
     """Add a frame of period 0 or 1 to its hop's totals. Only here does what was sent meet what arrived."""
     cells, bits_per_cell = sent.layout.format.data_cells, rx_frame.bits_per_cell()
     totals.hit_frames += bool(rx_frame.hit.any())
-    totals.energy += len(sent.samples) * mean_power(sent.samples)
+    totals.energy += _energy(sent.samples) / sent.samples.shape[1]
     totals.bits_per_cell += bits_per_cell
     totals.gaussian_bits += bits_per_cell * cells
     for number, mcs in enumerate(sent.schemes):
@@ -155,11 +186,11 @@ def add_frame(totals: HopTotals, period: int, sent: TxFrame, rx_frame: RxFrame) 
         if rx_frame.streams:
             received = rx_frame.streams[number]
             passed = sum(received.found.passed)
-            errors = (received.symbols - sent.packed.symbols[number])[~rx_frame.hit]
-            sinrs = received.sinrs[~rx_frame.hit]
-            errors = errors[sinrs >= min(_USEFUL, sinrs.max() / 10)]
+            errors = (received.symbols - sent.packed.symbols[number])[rx_frame.clean]
+            if (sinrs := received.sinrs[rx_frame.clean]).min() < _USEFUL:
+                errors = errors[sinrs >= min(_USEFUL, sinrs.max() / 10)]
             stream.found += 1
-            stream.squared_error += mean_power(errors)
+            stream.squared_error += _energy(errors) / len(errors)
         if mcs and layout.blocks:
             stream.scheme = str(mcs)
             stream.message_bits += mcs.efficiency

@@ -7,11 +7,11 @@ import hashlib
 import math
 import struct
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
-from testbed.arrays import Complex, Index, Real
+from testbed.arrays import Complex, Index, Mask, Real
 from testbed.errors import InputError
 from testbed.link.mcs import ITERATIONS, MCS_TABLE, SPLITS, Mcs
 from testbed.link.pieces import ADDRESS, MAX_TRANSFER_BYTES, Transfer
@@ -20,11 +20,10 @@ from testbed.phy.coding import (
     QAM_BITS,
     LdpcCode,
     append_checksum,
-    qam_demap,
-    qam_map,
     strip_checksum,
 )
 from testbed.phy.coding.bits import Bits
+from testbed.phy.coding.qam import qam_labels
 
 HOPS = {"sr": "source to relay", "rd": "relay to destination"}
 MAX_STREAMS = 8
@@ -50,8 +49,9 @@ _HEADER_AMONG_BURSTS = 2  # times as long, so that it survives when bursts erase
 MAX_HEADER_SHARE = 0.6  # leaves the shortest streams room for a block
 MIN_CELLS = math.ceil(HEADER_CELLS[0] / MAX_HEADER_SHARE)
 BLOCK_OVERHEAD_BYTES = CHECKSUM_BYTES + ADDRESS.size
+_SCRAMBLER_PERIOD = 1 << 16  # frames; minutes of air time, against delays of a few frames
 
-cached_code = lru_cache(maxsize=64)(LdpcCode)
+cached_code = lru_cache(maxsize=1024)(LdpcCode)
 
 
 @dataclass(frozen=True)
@@ -113,9 +113,8 @@ class Segmentation:
         return slice(self.header_cells, self.header_cells + self.blocks * self.block_cells)
 
     def code(self, mcs: Mcs) -> LdpcCode:
-        """The blocks' code."""
-        bits = mcs.bits_per_symbol
-        return cached_code(8 * self.block_bytes, bits * self.block_cells, bits_per_symbol=bits)
+        """The blocks' code. Its bits stay in order, as the modem's bit planes do the interleaving."""
+        return cached_code(8 * self.block_bytes, mcs.bits_per_symbol * self.block_cells)
 
 
 def header_lengths(cells: int) -> list[int]:
@@ -130,6 +129,7 @@ def header_code(length: int) -> LdpcCode:
     return cached_code(HEADER_BITS, 2 * length)
 
 
+@lru_cache(maxsize=4096)
 def stream_layout(cells: int, mcs: Mcs | None) -> Segmentation:
     """Divide a stream into the fewest equal blocks whose code rate is no higher than that of ``mcs``."""
     lengths = header_lengths(cells)
@@ -156,43 +156,60 @@ def hop_name(hop: str) -> str:
 
 
 class StreamFormat:
-    """Modulates and demodulates one stream. Both ends know its hop, number and size beforehand."""
+    """Modulates and demodulates one stream, in single precision. Both ends know its hop, number and size.
+
+    Its interleaver and scrambler come from SHAKE-128, so that no new random generator can make a stored
+    capture unreadable. They differ between hops and streams, or a relay that forwards what the source repeats
+    would send the source's own symbols, and its canceller would remove both.
+    """
 
     def __init__(self, hop: str, stream: int, cells: int) -> None:
+        from testbed.phy.coding import modem  # Numba is slow to import
+
         if not 0 <= stream < MAX_STREAMS:
             raise InputError(f"stream {stream}: expected 0 to {MAX_STREAMS - 1}")
-        self._label = hop_name(hop).encode() + bytes([stream])
+        self._modem, self._label = modem, hop_name(hop).encode() + bytes([stream])
         self._header_lengths = header_lengths(cells)
-        self._order, self._scrambler = _sequences(self._label, cells)
+        self._order = np.argsort(np.frombuffer(self._noise(b"order", 8 * cells), ">u8"), kind="stable")
+        self._scrambler = _bits(self._noise(b"bits", max(QAM_BITS) * cells // 8 + 1))
+        self._qpsk_masks = qam_labels(self._scrambler, 2)
+        # Neighbouring schemes share both, so a few entries serve while the MCS wanders.
+        self._block_masks = lru_cache(maxsize=16)(self._make_block_masks)
+        self._stretches = lru_cache(maxsize=16)(self._make_stretches)
 
-    def modulate(self, header: Header, blocks: dict[int, bytes]) -> tuple[Complex, np.ndarray]:
+    def modulate(self, header: Header, blocks: dict[int, bytes]) -> tuple[Complex, Mask]:
         """Encode a header and blocks. Returns the symbols (cells,), zero for missing blocks, and a mask."""
-        cells = len(self._order)
+        cells, map_planes = len(self._order), self._modem.map_planes
         layout, opening = stream_layout(cells, header.mcs), header.to_bytes()
-        symbols = np.zeros(cells, complex)
-        code = header_code(layout.header_cells)
-        bits = code.encode(_bits(append_checksum(opening, self._label)))
-        symbols[self._order[: layout.header_cells]] = qam_map(bits ^ self._scrambler[: code.n], 2)
-        spare = self._order[layout.block_places.stop :]
-        scrambler = self._frame_scrambler(header.number)
-        symbols[spare] = qam_map(scrambler[len(scrambler) - 2 * len(spare) :], 2)
-        if header.mcs and blocks:
-            code, numbers = layout.code(header.mcs), list(blocks)
-            checked = b"".join(append_checksum(block, self._label + opening) for block in blocks.values())
-            bits = code.encode(_bits(checked).reshape(-1, code.k))
-            bits ^= _of_blocks(scrambler, layout, code)[numbers]
-            places = self.block_places(header.mcs)[numbers]
-            symbols[places] = qam_map(bits, code.bits_per_symbol)
-        return symbols, symbols != 0
+        symbols, known = np.zeros(cells, np.complex64), np.ones(cells, bool)
+        length = layout.header_cells
+        bits = header_code(length).encode(_bits(append_checksum(opening, self._label)))
+        planes = bits.reshape(1, length, 2).swapaxes(1, 2).copy()
+        map_planes(planes, self._qpsk_masks[None, :length], self._order[None, :length], symbols)
+        if spare := cells - layout.block_places.stop:
+            masks = self._qpsk_masks if header.number is None else self._numbered_masks(header.number)
+            map_planes(
+                np.zeros((1, 2, spare), np.uint8), masks[None, -spare:], self._order[None, -spare:], symbols
+            )
+        if header.mcs and layout.blocks:
+            code, context = layout.code(header.mcs), self._label + opening
+            masks, places = self._masks(header.mcs, header.number), self.block_places(header.mcs)
+            if (numbers := list(blocks)) != list(range(layout.blocks)):
+                known[np.delete(places, numbers, axis=0)] = False
+                masks, places = masks[numbers], places[numbers]
+            checked = b"".join([append_checksum(block, context) for block in blocks.values()])
+            bits = code.encode(_bits(checked).reshape(len(blocks), code.k))
+            map_planes(
+                bits.reshape(-1, header.mcs.bits_per_symbol, layout.block_cells), masks, places, symbols
+            )
+        return symbols, known
 
     def find_header(self, symbols: Complex, variance: Real) -> Header | None:
         """Decode the header, by trying each length from the shortest up."""
-        places = self._order[: self._header_lengths[-1]]
-        llrs = _descramble(
-            qam_demap(symbols[places], variance[places], 2), self._scrambler[: 2 * len(places)]
-        )
         for length in self._header_lengths:
-            (data,) = _decode(header_code(length), llrs[None, : 2 * length], self._label, threads=1)
+            masks, places = self._qpsk_masks[None, :length], self._order[None, :length]
+            llrs = self._modem.demap_planes(symbols, variance, masks, places, 2).swapaxes(1, 2)
+            (data,) = _decode(header_code(length), llrs.reshape(1, -1), self._label, threads=1)
             if data is not None:
                 return Header.from_bytes(data)
         return None
@@ -204,41 +221,55 @@ class StreamFormat:
         layout = stream_layout(len(self._order), header.mcs)
         if not (header.mcs and layout.blocks):
             return []
-        code, places = layout.code(header.mcs), self.block_places(header.mcs)
-        llrs = qam_demap(symbols.take(places), variance.take(places), code.bits_per_symbol)
-        llrs = _descramble(llrs, _of_blocks(self._frame_scrambler(header.number), layout, code))
-        return _decode(code, llrs, self._label + header.to_bytes(), threads)
+        masks, places = self._masks(header.mcs, header.number), self.block_places(header.mcs)
+        llrs = self._modem.demap_planes(symbols, variance, masks, places, header.mcs.bits_per_symbol)
+        context = self._label + header.to_bytes()
+        return _decode(layout.code(header.mcs), llrs.reshape(layout.blocks, -1), context, threads)
 
     def block_places(self, mcs: Mcs) -> Index:
         """List each block's resource elements, ``(blocks, cells)``, as numbered in the order of time."""
         layout = stream_layout(len(self._order), mcs)
-        places = self._order[layout.block_places]
-        if mcs.split:  # each block takes one stretch of time, and keeps its interleaved order within that
-            places = places[np.argsort(np.argsort(np.argsort(places)) // layout.block_cells, kind="stable")]
-        return places.reshape(layout.blocks, layout.block_cells)
+        if mcs.split:
+            return self._stretches(layout.header_cells, layout.blocks, layout.block_cells)
+        return self._order[layout.block_places].reshape(layout.blocks, layout.block_cells)
 
-    def _frame_scrambler(self, number: int | None) -> Bits:
-        """The scrambling bits for all but the header. A frame's number changes them by SplitMix64."""
+    def _make_stretches(self, header_cells: int, blocks: int, block_cells: int) -> Index:
+        """Give each block one stretch of time, within which it keeps its interleaved order."""
+        places = self._order[header_cells:][: blocks * block_cells]
+        stretches = np.argsort(np.argsort(places)) // block_cells
+        return places[np.argsort(stretches, kind="stable")].reshape(blocks, block_cells)
+
+    def _masks(self, mcs: Mcs, number: int | None) -> Index:
+        """What scrambles the labels of each block's symbols, ``(blocks, cells)``."""
+        layout = stream_layout(len(self._order), mcs)
         if number is None:
-            return self._scrambler
-        words = np.arange(len(self._scrambler) // 64 + 1, dtype=np.uint64) + np.uint64(int(number) << 32)
-        words *= np.uint64(0x9E3779B97F4A7C15)
-        words = (words ^ words >> 30) * np.uint64(0xBF58476D1CE4E5B9)
-        words = (words ^ words >> 27) * np.uint64(0x94D049BB133111EB)
-        return self._scrambler ^ _bits((words ^ words >> 31).astype("<u8").tobytes())[: len(self._scrambler)]
+            masks = self._block_masks(layout.header_cells, mcs.bits_per_symbol)
+        else:
+            masks = self._numbered_masks(number)[layout.header_cells :]
+        return masks[: layout.blocks * layout.block_cells].reshape(layout.blocks, layout.block_cells)
+
+    def _make_block_masks(self, header_cells: int, bits_per_symbol: int) -> Index:
+        count = bits_per_symbol * (len(self._order) - header_cells)
+        return qam_labels(self._scrambler[2 * header_cells :][:count], bits_per_symbol)
+
+    def _numbered_masks(self, number: int) -> Index:
+        """Each number starts one step further into a sequence. The interleaver hides that it is the same."""
+        return self._long_scrambler[number % _SCRAMBLER_PERIOD :][: len(self._order)]
+
+    @cached_property
+    def _long_scrambler(self) -> Index:
+        noise = self._noise(b"frames", 2 * (_SCRAMBLER_PERIOD + len(self._order)))
+        return np.frombuffer(noise, "<u2").astype(np.uint16)
+
+    def _noise(self, purpose: bytes, size: int) -> bytes:
+        return hashlib.shake_128(purpose + self._label).digest(size)
 
 
-def _of_blocks(scrambler: Bits, layout: Segmentation, code: LdpcCode) -> Bits:
-    return scrambler[2 * layout.header_cells :][: layout.blocks * code.n].reshape(layout.blocks, code.n)
+stream_format = lru_cache(maxsize=32)(StreamFormat)  # both hops in both periods, with up to 8 streams
 
 
 def _bits(data: bytes) -> Bits:
     return np.unpackbits(np.frombuffer(data, np.uint8))
-
-
-def _descramble(llrs: Real, scrambler: Bits) -> Real:
-    llrs *= 1 - 2 * scrambler.view(np.int8)
-    return llrs
 
 
 def _decode(code: LdpcCode, llrs: Real, context: bytes, threads: int | None) -> list[bytes | None]:
@@ -248,16 +279,3 @@ def _decode(code: LdpcCode, llrs: Real, context: bytes, threads: int | None) -> 
         strip_checksum(block.tobytes(), context) if converged else None
         for block, converged in zip(np.packbits(found.bits, axis=1), found.converged, strict=True)
     ]
-
-
-@lru_cache(maxsize=32)
-def _sequences(label: bytes, cells: int) -> tuple[Index, Bits]:
-    """Make a stream's interleaver (cells,), and enough scrambling bits for any modulation.
-
-    They come from SHAKE-128, so that no new random generator can make a stored capture unreadable. They
-    differ between hops and streams, or a relay that forwards what the source repeats would send the source's
-    own symbols, and its canceller would remove both.
-    """
-    keys = np.frombuffer(hashlib.shake_128(b"order" + label).digest(8 * cells), ">u8")
-    noise = hashlib.shake_128(b"bits" + label).digest(max(QAM_BITS) * cells // 8 + 1)
-    return np.argsort(keys, kind="stable"), np.unpackbits(np.frombuffer(noise, np.uint8))

@@ -40,6 +40,14 @@ def filling_order(cells):
     return StreamFormat("sr", 0, cells)._order
 
 
+def digest_of(schemes, number=None):
+    digest, pieces = hashlib.sha256(), [Piece(0, bytes(range(256)) * 8)]
+    for mcs in schemes:
+        (symbols,) = pack_frame(TRANSFER, pieces, [mcs], [3001], hop="sr", number=number).symbols
+        digest.update(np.round(100 * symbols.astype(complex).view(float)).astype("<i2").tobytes())
+    return digest.hexdigest()[:16]
+
+
 def intact(pieces):
     return all(piece.data == PAYLOAD[piece.offset : piece.stop] for piece in pieces)
 
@@ -183,13 +191,17 @@ def test_the_all_zero_codeword_and_an_overrunning_piece_do_not_pass():
     assert unpack_stream(symbols, 0.01, hop="sr", stream=0).passed == [False]
 
 
+@pytest.mark.parametrize(
+    ("split", "expected"),
+    [(1, "e17e11f156055e70"), (2, "646eb9e08d961e9b"), (4, "77f5cba0fe11bb90"), (8, "954793bfab06b232")],
+)
+def test_the_formats_for_bursts_have_not_changed(split, expected):
+    assert digest_of([replace(mcs, split=split) for mcs in MCS_TABLE]) == expected
+
+
 def test_the_format_on_the_air_has_not_changed():
     """Stored captures hold it. If this fails, give the new format a new version and keep reading this one."""
-    digest = hashlib.sha256()
-    for mcs in (None, *MCS_TABLE):
-        symbols = pack_one(mcs, 3001, bytes(range(256)) * 8).symbols[0]
-        digest.update(np.round(100 * symbols.view(float)).astype("<i2").tobytes())
-    assert digest.hexdigest()[:16] == "4fb1890151768ae3"
+    assert digest_of([None, *MCS_TABLE]) == "4fb1890151768ae3"
 
 
 @pytest.mark.parametrize(

@@ -80,3 +80,30 @@ def test_the_outer_loop_finds_a_planted_bias_and_lets_go_of_it():
 def test_bad_input_is_refused(call):
     with pytest.raises(InputError):
         call()
+
+
+def follow_late(biases_db, delay):
+    """Each frame's margin and block error rate, when its report comes ``delay`` frames after it."""
+    loop, rng, margins_db, rates = OuterLoop(), np.random.default_rng(delay), [], []
+    for bias_db in biases_db:
+        margins_db.append(loop.margin_db)
+        short_db = bias_db + rng.normal(0, 0.2) - loop.margin_db
+        rates.append(rng.binomial(8, 1 / (1 + 9 * np.exp(-np.clip(short_db, -9, 9) / 0.05))) / 8)
+        if len(rates) >= delay:
+            loop.update(rates[-delay], delay)
+    return np.array(margins_db), np.array(rates)
+
+
+@pytest.mark.parametrize("delay", [5, 15])
+@pytest.mark.parametrize("bias_db", [1, 3, 6])
+def test_late_reports_find_a_planted_bias_without_running_past_it(delay, bias_db):
+    margins_db, rates = follow_late([bias_db] * 200 * delay, delay)
+    assert margins_db.max() < 2 * bias_db + 1.5  # taken as immediate, they reach the top of 30 dB
+    assert np.all(np.abs(margins_db[7 * delay :] - bias_db - 0.5) < 0.9)
+    assert 0.003 < rates[7 * delay :].mean() < 0.03
+
+
+@pytest.mark.parametrize("delay", [5, 15])
+def test_a_round_trip_of_lost_frames_costs_what_one_frame_does_when_reports_are_immediate(delay):
+    margins_db, _ = follow_late([9] * delay + [-2] * 3 * delay, delay)
+    assert margins_db.max() == pytest.approx(0.2 + 0.495)

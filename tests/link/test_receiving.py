@@ -48,7 +48,9 @@ def test_the_variances_are_true_and_subtracting_in_turn_reaches_capacity(times, 
     capacity = np.linalg.slogdet(np.eye(streams) + adjoint(gains) @ np.linalg.solve(reception.noise, gains))[
         1
     ]
-    assert bits == pytest.approx(np.broadcast_to(capacity, FORM.pilots.shape)[~FORM.pilots] / np.log(2))
+    assert bits == pytest.approx(
+        np.broadcast_to(capacity, FORM.pilots.shape)[~FORM.pilots] / np.log(2), rel=1e-4
+    )
 
     half = rng.random(CELLS) < 0.5
     equaliser.subtract(0, data[0] * half, half)

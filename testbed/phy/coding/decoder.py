@@ -4,19 +4,17 @@ A check sends its least reliable bit the box-plus of all its other inputs, and s
 box-plus of all inputs. That is the approximate-min* rule of C. Jones et al. (MILCOM 2003).
 """
 
-import hashlib
 import threading
 from collections.abc import Callable
 from functools import cache
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numba import boolean, float32, int16, intp, njit, uint8, uint32
+from numba import boolean, float32, int16, intp, njit, uint8
 
 from testbed.optimize.kernel.caching import compile_cached
 from testbed.phy.coding import vectors
-from testbed.phy.coding.graph import Graph
+from testbed.phy.coding.graph import PUNCTURED_COLUMNS, Graph
 from testbed.phy.coding.vectors import (
     WIDTH,
     any_negative,
@@ -36,7 +34,7 @@ MAX_MESSAGE = 800  # just above MAX_CHANNEL, so that a check can overrule the ch
 KNOWN = 8000  # for filler bits; with the 30 messages of the fullest column it stays within 16 bits
 
 _SIGNATURE = intp(
-    *(float32[:, ::1], uint32[::1], intp[::1], intp[::1], intp[::1], intp, intp, intp),
+    *(float32[:, ::1], intp[::1], intp[::1], intp[::1], intp, intp, intp),
     *(float32[::1], int16[::1], int16[::1], int16[::1], intp[:, ::1]),
     *(uint8[:, ::1], boolean[::1], intp[::1]),
 )
@@ -45,17 +43,17 @@ _compiled = njit(error_model="numpy", _nrt=False, no_cpython_wrapper=True, no_cf
 
 
 def decode_blocks(
-    graph: Graph, rows: int, positions: Any, limit: int, llrs: Any, bits: Any, converged: Any, iterations: Any
+    graph: Graph, rows: int, limit: int, llrs: Any, bits: Any, converged: Any, iterations: Any
 ) -> None:
     """Decode ``llrs`` (blocks, n) into the last three arrays, without holding the interpreter lock.
 
-    ``positions`` (n,) gives each LLR's place in the codeword. Only the first ``rows`` of checks are used.
+    The LLRs are in the order of the circular buffer. Only the first ``rows`` of checks are used.
     """
     with _LOCK:
         kernel = _compile()
     z, columns = graph.lifting, graph.message_columns + rows
     padded = -(-z // WIDTH) * WIDTH
-    code = (positions, graph.starts[: rows + 1], graph.columns, graph.shifts, z, graph.message_columns)
+    code = (graph.starts[: rows + 1], graph.columns, graph.shifts, z, graph.message_columns)
     beliefs_end, checks_end = columns * (padded + WIDTH), columns * (padded + WIDTH) + 3 * padded
     size = checks_end + int(graph.starts[rows]) * padded
     space = np.empty(size + 32, np.int16)
@@ -146,12 +144,10 @@ def _row_holds(degree: int, z: int, beliefs: Any, places: Any) -> bool:
 
 @cache
 def _compile() -> Callable[..., int]:
-    # Numba notices changes to this file only, but a closure's variables are part of its cache key.
-    edition = int.from_bytes(hashlib.sha256(Path(vectors.__file__).read_bytes()).digest()[:7])
+    edition = vectors.edition()
 
     def decode_all(
         llrs: Any,
-        positions: Any,
         starts: Any,
         columns: Any,
         shifts: Any,
@@ -171,8 +167,13 @@ def _compile() -> Callable[..., int]:
         for block in range(len(llrs)):
             for i in range(len(sums)):
                 sums[i] = 0
-            for i in range(len(positions)):
-                sums[positions[i]] += llrs[block, i]
+            done, n = 0, llrs.shape[1]
+            while done < n:
+                for low, high in ((PUNCTURED_COLUMNS * z, k), (message_columns * z, len(sums))):
+                    count = max(0, min(high - low, n - done))
+                    for i in range(count):
+                        sums[np.uintp(low + i)] += llrs[block, np.uintp(done + i)]
+                    done += count
             for column in range(places.shape[1]):
                 origin, places[0, column] = column * stride, 0
                 for i in range(z):

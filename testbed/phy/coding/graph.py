@@ -1,4 +1,4 @@
-"""The parity-check matrices of 5G NR's LDPC codes, and encoding with them (3GPP TS 38.212, 5.3.2)."""
+"""The parity-check matrices of 5G NR's LDPC codes (3GPP TS 38.212, 5.3.2)."""
 
 from dataclasses import dataclass
 from functools import cache
@@ -7,7 +7,6 @@ import numpy as np
 
 from testbed.arrays import Index
 from testbed.phy.coding import shifts
-from testbed.phy.coding.bits import Bits
 
 # Table 5.3.2-1: each lifting size, with the index of its set.
 LIFTING_SETS = {
@@ -38,24 +37,6 @@ class Graph:
     @property
     def rows(self) -> int:
         return len(self.starts) - 1
-
-    def encode(self, messages: Bits, rows: int, positions: Index) -> Bits:
-        """Encode messages (blocks, k), and return the bits at ``positions`` of each codeword."""
-        from testbed.phy.coding.encoder import encode_all  # Numba is slow to import
-
-        word = np.empty((self.message_columns + rows) * self.lifting, np.uint8)
-        sent = np.empty((len(messages), len(positions)), np.uint8)
-        edges = (self.starts[: rows + 1], self.columns, self.shifts)
-        encode_all(
-            np.require(messages, None, ["C", "W"]),
-            positions,
-            *edges,
-            self.message_columns,
-            self.lifting,
-            word,
-            sent,
-        )
-        return sent
 
 
 @cache

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from testbed.arrays import Index
+from testbed.arrays import Index, contiguous
 from testbed.errors import InputError
 from testbed.optimize.solution import usable_cores
 from testbed.phy.coding.bits import Bits, as_bits
@@ -67,11 +67,9 @@ class LdpcCode:
         self.lifting = z = standard_lifting(self.base_graph, k)
         self._graph = graph = lifted_graph(self.base_graph, z)
 
-        buffer = np.arange(PUNCTURED_COLUMNS * z, (graph.message_columns + graph.rows) * z, dtype=np.uint32)
-        sent = np.resize(buffer[(buffer < k) | (buffer >= graph.message_columns * z)], n)
-        self._positions = sent.reshape(bits_per_symbol, -1).T.ravel()
         # A row whose own parity bits are not sent tells nothing.
-        self._rows = max(CORE_ROWS, int(sent.max()) // z + 1 - graph.message_columns)
+        parity_bits = n - max(k - PUNCTURED_COLUMNS * z, 0)
+        self._rows = min(max(CORE_ROWS, -(-parity_bits // z)), graph.rows)
 
     def __repr__(self) -> str:
         options = f"bits_per_symbol={self.bits_per_symbol}, base_graph={self.base_graph}"
@@ -79,10 +77,13 @@ class LdpcCode:
 
     def encode(self, messages: ArrayLike) -> Bits:
         """Encode messages of zeros and ones, (..., k), into the bits to send, (..., n)."""
+        from testbed.phy.coding.encoder import encode_blocks  # Numba is slow to import
+
         bits = as_bits(messages)
         if bits.shape[-1] != self.k:
             raise InputError(f"the messages have shape {bits.shape}: expected (..., {self.k})")
-        words = self._graph.encode(bits.reshape(-1, self.k), self._rows, self._positions)
+        words = encode_blocks(self._graph, self._rows, contiguous(bits.reshape(-1, self.k), np.uint8), self.n)
+        words = words.reshape(-1, self.bits_per_symbol, self.n // self.bits_per_symbol).swapaxes(1, 2)
         return words.reshape(*bits.shape[:-1], self.n)
 
     def decode(self, llrs: ArrayLike, *, iterations: int = 20, threads: int | None = None) -> LdpcResult:
@@ -101,7 +102,8 @@ class LdpcCode:
         threads = usable_cores() if threads is None else threads
         _check_count("iterations", iterations, 10_000)
         _check_count("threads", threads, 10_000)
-        flat = np.require(values.reshape(-1, self.n), np.float32, ["C", "W", "A"])
+        planes = values.reshape(-1, self.n // self.bits_per_symbol, self.bits_per_symbol).swapaxes(1, 2)
+        flat = contiguous(planes, np.float32).reshape(-1, self.n)
         blocks = len(flat)
         found = np.empty((blocks, self.k), np.uint8), np.empty(blocks, bool), np.empty(blocks, np.intp)
         work = blocks * int(self._graph.starts[self._rows]) * self.lifting
@@ -110,7 +112,7 @@ class LdpcCode:
         def decode_share(share: int) -> None:
             part = slice(blocks * share // shares, blocks * (share + 1) // shares)
             arrays = (array[part] for array in (flat, *found))
-            decode_blocks(self._graph, self._rows, self._positions, int(iterations), *arrays)
+            decode_blocks(self._graph, self._rows, int(iterations), *arrays)
 
         if shares == 1:
             decode_share(0)

@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 from numpy.typing import ArrayLike
 
-from testbed.arrays import Complex, Real
+from testbed.arrays import Complex, Index, Real, contiguous
 from testbed.errors import InputError
 from testbed.phy.coding.bits import as_bits
 
@@ -18,14 +18,19 @@ def qam_map(bits: ArrayLike, bits_per_symbol: int) -> Complex:
     >>> qam_map([0, 0, 0, 0, 1, 0, 1, 1], 4) * np.sqrt(10)
     array([ 1.+1.j, -3.+3.j])
     """
-    points, values = constellation(bits_per_symbol), as_bits(bits)
+    return constellation(bits_per_symbol).take(qam_labels(bits, bits_per_symbol))
+
+
+def qam_labels(bits: ArrayLike, bits_per_symbol: int) -> Index:
+    """Read each symbol's bits as a number, with the first as the most significant."""
+    values = as_bits(bits)
     if values.shape[-1] % bits_per_symbol:
         raise InputError(f"{values.shape[-1]} bits do not fill whole symbols of {bits_per_symbol}")
     labels = values[..., ::bits_per_symbol].astype(np.uint16)
     for bit in range(1, bits_per_symbol):
         labels += labels
         labels += values[..., bit::bits_per_symbol]
-    return points.take(labels)
+    return labels
 
 
 def qam_demap(symbols: ArrayLike, noise_variance: ArrayLike, bits_per_symbol: int) -> Real:
@@ -38,26 +43,26 @@ def qam_demap(symbols: ArrayLike, noise_variance: ArrayLike, bits_per_symbol: in
     >>> qam_demap([(1 - 1j) / np.sqrt(2)], 0.5, 2).round(3)
     array([ 4., -4.], dtype=float32)
     """
-    from testbed.phy.coding.demapper import demap_all  # Numba is slow to import
+    from testbed.phy.coding.modem import demap_planes  # Numba is slow to import
 
-    step = _half_spacing(bits_per_symbol)
-    received = np.require(np.atleast_1d(symbols), complex, ["C", "W", "A"])
-    variance = np.asarray(noise_variance)
+    received, variance = np.atleast_1d(symbols), np.asarray(noise_variance)
     if variance.dtype.kind not in "iuf" or (variance < 0).any():
         raise InputError("a noise variance must be real and not negative")
     try:
         variance = np.broadcast_to(variance, received.shape)
     except ValueError:
         raise InputError(f"variances of shape {variance.shape} do not fit symbols {received.shape}") from None
-    llrs = np.empty((received.size, bits_per_symbol), np.float32)
-    demap_all(received.ravel().view(float), np.array(variance, float).ravel(), step, llrs)
-    return llrs.reshape(*received.shape[:-1], received.shape[-1] * bits_per_symbol)
+    with np.errstate(over="ignore"):  # what single precision cannot hold is not finite
+        flat = contiguous(received, np.complex64).ravel(), contiguous(variance, np.float32).ravel()
+    places = np.arange(received.size)[None]
+    (planes,) = demap_planes(*flat, np.zeros(places.shape, np.uint16), places, bits_per_symbol)
+    return planes.T.reshape(*received.shape[:-1], received.shape[-1] * bits_per_symbol)
 
 
 @cache
 def constellation(bits_per_symbol: int) -> Complex:
     """Return the points, indexed by their labels with the first bit as the most significant."""
-    step = _half_spacing(bits_per_symbol)
+    step = half_spacing(bits_per_symbol)
     signs = 1 - 2 * (np.arange(1 << bits_per_symbol) >> np.arange(bits_per_symbol)[::-1, None] & 1)
     axes = signs[-2:]
     for depth in range(1, bits_per_symbol // 2):
@@ -65,7 +70,8 @@ def constellation(bits_per_symbol: int) -> Complex:
     return step * (axes[0] + 1j * axes[1])
 
 
-def _half_spacing(bits_per_symbol: int) -> float:
+def half_spacing(bits_per_symbol: int) -> float:
+    """Return half the distance between neighbouring points."""
     if bits_per_symbol not in QAM_BITS:
         raise InputError(
             f"bits_per_symbol = {bits_per_symbol}: expected one of {QAM_BITS}, for 4- to 1024-QAM"

@@ -5,8 +5,10 @@ type the decoder does both. It has ``+ - * ^ & >>``, ``minimum``, ``maximum``, a
 give -1 where they hold and 0 elsewhere. A plain integer on the right fills all lanes.
 """
 
+import hashlib
 import operator
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 from llvmlite import ir
@@ -17,6 +19,14 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 WIDTH = 32  # two AVX2 registers, so that one works while the other waits
 _LANE = ir.IntType(16)
 _VECTOR = ir.VectorType(_LANE, WIDTH)
+
+
+def edition() -> int:
+    """Return a hash of this file, for a kernel to hold in its closure.
+
+    Numba notices changes only to a kernel's own file, but a closure's variables are part of its cache key.
+    """
+    return int.from_bytes(hashlib.sha256(Path(__file__).read_bytes()).digest()[:7])
 
 
 class ShortsType(types.Type):
@@ -86,22 +96,36 @@ def _address(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> A
 
 @intrinsic
 def load(typing: Any, array: Any, index: Any) -> Any:
-    """Read ``array[index : index + WIDTH]`` of a contiguous ``int16`` array, without checking bounds."""
+    """Read a vector from ``array[index]`` on, without checking bounds. The array is contiguous."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(_address(context, builder, array, *values), align=2)
+        return builder.load(_address(context, builder, array, *values), align=1)
 
     return SHORTS(array, types.intp), emit
 
 
 @intrinsic
 def store(typing: Any, array: Any, index: Any, vector: Any) -> Any:
-    """Write a vector to ``array[index : index + WIDTH]``, without checking bounds."""
+    """Write a vector from ``array[index]`` on, without checking bounds."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        builder.store(values[2], _address(context, builder, array, *values[:2]), align=2)
+        builder.store(values[2], _address(context, builder, array, *values[:2]), align=1)
 
     return types.void(array, types.intp, SHORTS), emit
+
+
+@intrinsic
+def copy(typing: Any, target: Any, to: Any, source: Any, start: Any, count: Any) -> Any:
+    """Copy ``count`` items between flat indices of contiguous arrays, without checking bounds or overlap."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        ends = (
+            _address(context, builder, target, *values[:2]),
+            _address(context, builder, source, *values[2:4]),
+        )
+        cgutils.raw_memcpy(builder, *ends, values[4], target.dtype.bitwidth // 8)
+
+    return types.void(target, types.intp, source, types.intp, types.intp), emit
 
 
 @intrinsic

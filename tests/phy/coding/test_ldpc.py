@@ -6,6 +6,7 @@ import pytest
 from testbed import InputError, LdpcCode, qam_demap, qam_map
 from testbed.arrays import complex_normal, from_db
 from testbed.phy.coding.decoder import _compile
+from testbed.phy.coding.encoder import encode_blocks
 from testbed.phy.coding.graph import LIFTING_SETS, lifted_graph
 
 
@@ -44,8 +45,9 @@ def test_codewords_of_every_lifting_size_satisfy_all_checks(base_graph):
     assert len(LIFTING_SETS) == 51
     for z in LIFTING_SETS:
         graph = lifted_graph(base_graph, z)
-        everything = np.arange((graph.message_columns + graph.rows) * z, dtype=np.uint32)
-        word = graph.encode(random_bits(1, graph.message_columns * z), graph.rows, everything).reshape(-1, z)
+        message = random_bits(1, graph.message_columns * z)
+        sent = encode_blocks(graph, graph.rows, message, (graph.message_columns + graph.rows - 2) * z)
+        word = np.append(message[0, : 2 * z], sent).reshape(-1, z)
         edges = word[graph.columns[:, None], (np.arange(z) + graph.shifts[:, None]) % z]
         assert not (np.add.reduceat(edges, graph.starts[:-1]) % 2).any(), z
 
