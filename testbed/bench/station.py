@@ -44,7 +44,7 @@ class Station:
         self.warnings: list[str] = []  # for the results; each can follow "NAME: "
         self.tx_gain_db = self._full_gain_db = table.tx_gain_db  # a ramp ends at the first
         self.ranges_gain = table.rx_gain_db is None
-        with self._named():
+        with self.named():
             info = radio.info
             self.tx_antennas = _in_use(table.tx_antennas, info.tx_antennas, "tx_antennas")
             self.rx_antennas = _in_use(table.rx_antennas, info.rx_antennas, "rx_antennas")
@@ -83,7 +83,7 @@ class Station:
         if rx_db is not None:
             asked = replace(asked, rx_gain_db=info.rx_gain_db.floor(rx_db))
         if asked != self._asked:
-            with self._named():
+            with self.named():
                 self.settings, self._asked = self.radio.configure(asked), asked
         return self.settings
 
@@ -101,7 +101,7 @@ class Station:
     def transmit(self, frame: Samples) -> Samples:
         """Send on the antennas in use, with zeros on the rest; return what those in use really send."""
         idle = self.radio.info.tx_antennas - len(frame)
-        with self._named():
+        with self.named():
             return self.radio.transmit(np.pad(frame, ((0, idle), (0, 0))))[: len(frame)]
 
     def proved_safe(self, frame: Samples, listeners: Iterable["Station"]) -> bool:
@@ -163,7 +163,7 @@ class Station:
         if info.converter_bits is None:
             return np.inf
         self.set_gains(rx_db=info.rx_gain_db.low)
-        with self._named():
+        with self.named():
             probe = self._capture_all(_PROBE_SAMPLES)  # idle antennas can be damaged too
         return -np.inf if probe.clipped else -to_db(peak(without_dc(probe.samples)) ** 2)
 
@@ -171,7 +171,7 @@ class Station:
         """Capture on all antennas at a high receive gain that does not clip, and stay at that gain."""
         for backoff_db in _SENSITIVE_BACKOFFS_DB:
             self.set_gains(rx_db=self.radio.info.rx_gain_db.high - backoff_db)
-            with self._named():
+            with self.named():
                 if not (capture := self._capture_all(count)).clipped:
                     return capture
         return None
@@ -180,7 +180,7 @@ class Station:
         """Capture on the antennas in use, at the present gain. The host's clock may give the time."""
         called_s = monotonic()
         self.captures += 1
-        with self._named():
+        with self.named():
             capture = self._capture_all(count)
             shape = np.shape(capture.samples)
             if len(shape) != 2 or not self.rx_antennas <= shape[0] <= self.radio.info.rx_antennas:
@@ -249,7 +249,7 @@ class Station:
 
     def stop(self) -> None:
         """Fall silent."""
-        with self._named():
+        with self.named():
             self.radio.stop()
 
     def _set_level(self, level_db: float) -> float:
@@ -269,7 +269,8 @@ class Station:
                 return
 
     @contextmanager
-    def _named(self) -> Iterator[None]:
+    def named(self) -> Iterator[None]:
+        """Put the radio's name before the message of any error."""
         try:
             yield
         except TestbedError as error:

@@ -103,6 +103,12 @@ class CalibrateTable(Table):
     max_rounds: int = Field(default=12, ge=1, le=64)
 
 
+class StreamTable(Table):
+    """How the radios stream."""
+
+    queue_s: float | None = Field(default=None, gt=0, le=1)  # None: what the radios' clock calls for
+
+
 class _Core(Table):
     version: Literal[1] = 1
     seed: int = Field(default=0, ge=0, le=MAX_SEED)
@@ -111,6 +117,7 @@ class _Core(Table):
     loop: LoopTable = LoopTable()
     dynamic_range: DynamicRangeTable = DynamicRangeTable()
     calibrate: CalibrateTable = CalibrateTable()
+    stream: StreamTable = StreamTable()
     assumed: AssumedTable | None = None
 
 
@@ -139,6 +146,7 @@ class Config:
     tables: Mapping[str, Any]
     _extra_tables: Mapping[str, type[BaseModel]] = field(default_factory=dict, repr=False)
     rounds_before: int = field(default=0, repr=False)  # on an open bench, for ``round_rng``
+    stream: StreamTable = StreamTable()  # noqa: RUF009  it is frozen
 
     def with_settings(self, settings: Overrides) -> "Config":
         """Return the config with these values in place of its own, checked as if the file held them.
@@ -223,6 +231,7 @@ def parse_config(
         loop=core.loop,
         dynamic_range=core.dynamic_range,
         calibrate=core.calibrate,
+        stream=core.stream,
         assumed=core.assumed,
         radios=radios,
         options=options,

@@ -42,6 +42,11 @@ class Sender(ABC):
         """Whether the whole transfer has been acknowledged."""
         return self.acknowledged_bytes == self.transfer.size
 
+    @property
+    def first_waiting(self) -> Span | None:
+        """The earliest run of bytes that waits to be sent."""
+        return next(iter(self._waiting), None)
+
     def peek(self, limit: int) -> list[Piece]:
         """Return the next bytes to send, at most ``limit``. The earliest come first, so lost ones lead."""
         pieces = []

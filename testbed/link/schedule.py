@@ -1,10 +1,9 @@
 """Which period each frame belongs to, and how loud it may be."""
 
-import math
 from collections.abc import Mapping, Sequence
 from fractions import Fraction
 
-from testbed.link.log import HOPS, PacketLog
+from testbed.link.log import HOPS
 from testbed.link.state import LinkState
 
 TRIAL_FRAMES = range(32, 41)  # enough that filling the pipeline costs at most 3 %
@@ -44,22 +43,26 @@ class Schedule:
         if draining:
             return self._drain
         self._sent += 1
-        leads = math.ceil(self._sent * self._share) > math.ceil((self._sent - 1) * self._share)
-        return self._lead if leads else 1 - self._lead
+        return self.period_of(self._sent - 1)
 
-    def power_share(self, period: int, hop: str, log: PacketLog) -> float:
-        """The share of the design's power that this hop's next frame may have."""
+    def period_of(self, slot: int) -> int:
+        """Return the period of the frame with this number, counted from 0."""
+        some, every = self._share.as_integer_ratio()
+        return self._lead if -(slot + 1) * some // every < -slot * some // every else 1 - self._lead
+
+    def power_share(self, period: int, hop: str, frames: int, energy: float) -> float:
+        """The share of the design's power for a hop's next frame, after ``energy`` in so many ``frames``."""
         if self.length:
             lead, other = (self._powers[each].get(hop, 0.0) for each in (self._lead, 1 - self._lead))
             return 1 / max(1.0, self._share * lead + (1 - self._share) * other)
-        return min(1.0, (sum(log.frames) + 1 - log.hops[hop].energy) / self._powers[period][hop])
+        return min(1.0, (frames + 1 - energy) / self._powers[period][hop])
 
 
 class Plan:
     """Holds a design's link ``states``, for each period and hop, and its ``schedule`` of frames."""
 
     def __init__(self, tau: float, states: list[dict[str, LinkState]], *, trial: bool = False) -> None:
-        self.states, self._shares = states, (tau, 1 - tau)
+        self.states, self.shares = states, (tau, 1 - tau)
         powers = [{hop: state.power for hop, state in each.items()} for each in states]
         rates = [{hop: state.predicted for hop, state in each.items()} for each in states]
         self.schedule = Schedule(tau, powers, rates, trial=trial)
@@ -85,5 +88,5 @@ class Plan:
         return (state.predicted if state else 0.0) >= best / 2
 
     def _of(self, hop: str) -> list[tuple[float, LinkState]]:
-        pairs = zip(self._shares, self.states, strict=True)
+        pairs = zip(self.shares, self.states, strict=True)
         return [(float(share), states[hop]) for share, states in pairs if hop in states]

@@ -42,6 +42,21 @@ class RxFrame:
         """In all streams."""
         return sum(sum(stream.found.passed) for stream in self.streams)
 
+    @property
+    def number(self) -> int | None:
+        """The number in the first header that was read."""
+        return next((each.found.header.number for each in self.streams if each.found.header), None)
+
+    @property
+    def known(self) -> list[tuple[Complex, Mask]]:
+        """What was decoded of each stream, as it was sent."""
+        return [stream.sent for stream in self.streams]
+
+    @property
+    def pieces(self) -> list[Piece]:
+        """The payload that passed its checksums."""
+        return [piece for stream in self.streams for piece in stream.found.pieces]
+
     @cached_property
     def hit(self) -> Mask:
         """Which of each stream's resource elements a burst has hit, ``(cells,)``."""

@@ -186,6 +186,20 @@ class Layout:
         return self.format.modulate(self.cells(data))
 
 
+@dataclass(frozen=True)
+class Slot:
+    """Announces a frame that is sent once: its ``number``, and its ``start`` among the sender's samples.
+
+    ``period`` names its layout. Unless it ``is_vital``, the design does not expect it to be decoded.
+    """
+
+    number: int
+    start: int
+    period: int
+    power_share: float = 1.0
+    is_vital: bool = True
+
+
 def gaussian_data(layout: Layout, rng: np.random.Generator) -> Complex:
     """Gaussian symbols ``(streams, data cells)`` whose covariance is exactly the identity."""
     draws = complex_normal(rng, (layout.streams, layout.format.data_cells))

@@ -16,7 +16,9 @@ def test_periods_get_their_shares_and_no_node_overspends(tau, source_share, rela
     for count in range(1, (schedule.length or 400) + 1):
         period = schedule.next_period()
         for hop, power in powers[period].items():
-            log.hops[hop].energy += power * schedule.power_share(period, hop, log)
+            log.hops[hop].energy += power * schedule.power_share(
+                period, hop, sum(log.frames), log.hops[hop].energy
+            )
         log.frames[period] += 1
         assert abs(log.frames[0] - tau * count) < 1.5
         if not trial or count == schedule.length:

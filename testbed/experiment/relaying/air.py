@@ -34,7 +34,7 @@ class Air:
     ) -> None:
         self._stations, self._own, self.record, self.model = stations, own, record, model
         states: list[dict[str, LinkState]] = [{}, {}]
-        self._gains_db, bursts = [], {hop: _sounded_bursts(model, hop) for hop in HOPS}
+        self.gains_db, bursts = [], {hop: _sounded_bursts(model, hop) for hop in HOPS}
         for period, senders in enumerate(transmissions(model, design)):
             for hop, (sender, _) in HOPS.items():
                 if sender in senders and design.shares[period] > 0:
@@ -44,7 +44,7 @@ class Air:
                         hop, layout, predicted, senders[sender].power, bursts[hop], record.setup.mcs
                     )
             links = {"relay": "rr" if "rd" in states[period] else "sr", "destination": "rd"}
-            self._gains_db.append(
+            self.gains_db.append(
                 {node: first_gain_db(model, design, period, link) for node, link in links.items()}
             )
         self.plan = Plan(float(design.tau), states, trial=trial)
@@ -54,6 +54,14 @@ class Air:
     def captures(self) -> int:
         """How many captures the bench has taken so far."""
         return sum(station.captures for station in self._stations.values())
+
+    def probe(self, label: str, transfer: Transfer) -> list[StepCaptures]:
+        """Send a frame of headers in each period, which gives the SINRs. Returns each period's captures."""
+        steps = []
+        for period, states in enumerate(self.plan.states):
+            headers = {hop: state.load(transfer, None, 0, 1.0) for hop, state in states.items()}
+            steps.append(self.exchange(label, period, headers, transfer)[0])
+        return steps
 
     def exchange(
         self, label: str, period: int, sent: Mapping[str, TxFrame], transfer: Transfer
@@ -65,7 +73,7 @@ class Air:
         states = self.plan.states[period]
         powers = {HOPS[hop][0]: frame.power_share * states[hop].power for hop, frame in sent.items()}
         listeners = {HOPS[hop][1]: lambda: None for hop in sent}
-        Step(name, samples, powers, listeners, self._gains_db[period], layouts).capture(
+        Step(name, samples, powers, listeners, self.gains_db[period], layouts).capture(
             scratch, self._stations
         )
         step, rx_frames = scratch.steps[name], {}

@@ -36,10 +36,8 @@ class Chain:
         self._hit_misses = dict.fromkeys(HOPS, 0)  # the same, counted apart, for frames lost to bursts
 
     def follow(self, air: Air) -> None:
-        """Take up a design. A frame of headers in each period, which counts as sounding, gives the SINRs."""
-        for period, states in enumerate(air.plan.states):
-            headers = {hop: state.load(self.transfer, None, 0, 1.0) for hop, state in states.items()}
-            air.exchange(self._label, period, headers, self.transfer)
+        """Take up a design. Probing it counts as sounding."""
+        air.probe(self._label, self.transfer)
         self.air, self.log.kept = air, {}
         self.log.soundings += 1
 
@@ -53,7 +51,10 @@ class Chain:
         # Both frames are made before either is received, so the relay sends only what it decoded earlier.
         sent = {
             hop: state.load(
-                self.transfer, senders[hop], rooms[hop], plan.schedule.power_share(period, hop, log)
+                self.transfer,
+                senders[hop],
+                rooms[hop],
+                plan.schedule.power_share(period, hop, sum(log.frames), log.hops[hop].energy),
             )
             for hop, state in plan.states[period].items()
             if not senders[hop].done
@@ -66,8 +67,7 @@ class Chain:
             log.hops[hop].frames += not sender.done
         acknowledged = {}
         for hop, rx_frame in rx_frames.items():
-            pieces = [piece for stream in rx_frame.streams for piece in stream.found.pieces]
-            acknowledged[hop] = (self.relay if hop == "sr" else self.destination).accept(pieces)
+            acknowledged[hop] = (self.relay if hop == "sr" else self.destination).accept(rx_frame.pieces)
             add_frame(log.hops[hop], period, sent[hop], rx_frame)
         log.delivered_bytes = self.destination.received_bytes
         log.longest_queue_bytes = max(log.longest_queue_bytes, QUEUE_BYTES - self.relay.room)

@@ -17,6 +17,7 @@ from testbed.dsp.alignment import Alignment, carrier
 from testbed.dsp.bursts import blanked, runs
 from testbed.dsp.periodic import replay
 from testbed.dsp.statistics import covariance, whitener, without_dc
+from testbed.phy.delay_profile import MAX_DELAY
 
 _FALSE_ALARM = 1e-7  # for each search; a day of packets makes about a million
 _MOST_CFOS = 800  # a finer grid would take seconds
@@ -24,6 +25,7 @@ _USUAL_BAND = (
     0.5  # of the sample rate; a narrower frame needs a longer template for as many independent values
 )
 _WEAK_STREAM = 0.1  # of the strongest: a weaker one adds more noise than signal to the search
+_UNIQUE = 2.5  # times the next best peak; noise does that less than once in a million searches
 _TONE_BLOCK = 16  # samples that are summed before the CFO's error is sought; it turns little in so few
 
 
@@ -42,17 +44,20 @@ class CfoSearch:
 
 
 def detect(
-    samples: Complex, frame: Complex, search: CfoSearch, hit: Mask, head: int = 256
+    samples: Complex, frame: Complex, search: CfoSearch, hit: Mask, head: int = 256, *, quick: bool = False
 ) -> Alignment | None:
     """Find ``frame`` ``(N, period)`` in ``samples`` ``(M, time)``. None if it does not stand out.
 
     The first ``head`` samples of its strongest stream are tried first, and more only for a weak signal. If a
-    burst has ``hit`` some samples, other parts of the frame are tried too.
+    burst has ``hit`` some samples, other parts of the frame are tried too. A ``quick`` search tries only
+    the head.
     """
     if not frame.any():  # a converter rounds a very weak frame to zeros
         return None
     received, streams, period = _levelled(samples, hit), _strong_streams(frame), frame.shape[1]
     for length, rows in _templates(streams, search, head):
+        if quick and length > head:
+            break
         for first in (0, period // 3, 2 * period // 3) if hit.any() and length < period else (0,):
             if abs(search.sfo) * length > 0.1:
                 template = replay(fft.fft(streams[-rows:]), length, first, search.sfo)
@@ -68,6 +73,23 @@ def detect(
                     1
                 ]
     return None
+
+
+def locate(samples: Complex, history: Complex) -> int | None:
+    """Find the index in ``history`` ``(N, time)`` from which ``samples`` ``(M, time)`` stem, without a CFO.
+
+    None unless one place stands out of all the others, as pilots and silences recur in a history.
+    """
+    size = fft.next_fast_len(history.shape[1] + samples.shape[1])
+    if not (energies := np.sum(history.real**2 + history.imag**2, axis=1)).any():
+        return None
+    lags = fft.ifft(np.conj(fft.fft(samples, size)) * fft.fft(history[energies.argmax()], size))
+    powers = np.sum(lags.real**2 + lags.imag**2, axis=0)
+    best = powers[place := int(powers.argmax())]
+    powers[np.arange(place - 2 * MAX_DELAY, place + 2 * MAX_DELAY) % size] = 0
+    if best <= _UNIQUE * powers.max():
+        return None
+    return place if place < history.shape[1] else place - size
 
 
 def _levelled(samples: Complex, hit: Mask) -> Complex:

@@ -74,22 +74,22 @@ class Receiver:
     and ``own`` that of the self-interference, or None to cancel nothing. ``noise_floor`` ``(M,)`` is each
     antenna's noise power in the band.
 
-    The work has two halves. ``search`` finds a frame's timing and CFO from nothing, and ``estimate`` works
-    from those. A frame that repeats has no past to track, so each capture goes through both.
+    ``align`` finds a frame's timing and CFO from nothing. A frame that repeats has no past to track, so each
+    capture is searched. In a stream, ``StreamReceiver`` searches with this, and then tracks.
     """
 
     def __init__(
         self, layout: Layout | None, wanted: LinkPrior, noise_floor: Real, own: LinkPrior | None = None
     ) -> None:
-        self._layout, self.wanted, self._own = layout, wanted, own
-        self._scale = 1 / np.sqrt(noise_floor[:, None])
+        self.layout, self.wanted, self._own = layout, wanted, own
+        self.noise_floor, self._scale = noise_floor, 1 / np.sqrt(noise_floor[:, None])
 
     def receive(self, samples: Complex, sent: OwnFrame | None = None) -> Received:
         """Receive a capture ``(M, time)``, taken while the node ``sent`` a frame or was silent.
 
         Raises ``SpoiledCaptureError`` if samples were lost, or if a signal that should be plain is missing.
         """
-        samples, own, layout = without_dc(samples), None, self._layout
+        samples, own, layout = without_dc(samples), None, self.layout
         if sent and self._own and (own := self.cancel(samples, sent.samples)) is None:
             self._insist(self._own, sent.layout, sent.layout.format.pilots.size, samples)
         if layout is None:
@@ -110,17 +110,11 @@ class Receiver:
         self, samples: Complex, own: Fit | None = None, prior: LinkPrior | None = None
     ) -> Reception | None:
         """Search for the wanted frame and estimate it, after the ``own`` fit if there is one."""
-        if self._layout is None:
+        if self.layout is None:
             return None
-        layout, prior, form = self._layout, prior or self.wanted, self._layout.format
+        layout, prior, form = self.layout, prior or self.wanted, self.layout.format
         left = _full_rank(without_dc(samples) if own is None else own.residual)
-        pilot_cells, pilot_frame = layout.known
-        notched = left
-        if prior.weights is not None:  # a narrowband neighbour would hide the frame
-            frequencies = fft.fftfreq(left.shape[1]) - prior.search.centre
-            notched = fft.ifft(fft.fft(left) * np.interp(frequencies, form.frequencies, prior.weights))
-        preamble = int(form.starts[0]) + form.fft_size
-        if (alignment := search(notched, pilot_frame, prior, preamble)) is None:
+        if (alignment := self.align(left, prior)) is None:
             return None
         advance, _ = window_advance(prior.profile, form.prefix, form.fft_size)
         demodulator = Demodulator.place(form, alignment, samples.shape[1], advance)
@@ -130,11 +124,27 @@ class Receiver:
             prior.profile,
             own,
             demodulator,
-            pilot_cells,
+            layout.known[0],
             form.pilots,
             prior.noise,
             prior.weights,
         )
+
+    def align(
+        self, samples: Complex, prior: LinkPrior, *, quick: bool = False, coarse: bool = False
+    ) -> Alignment | None:
+        """Find the wanted frame's timing and CFO, or only the ``coarse`` ones.
+
+        A ``quick`` search tries only the preamble, if that should be plain.
+        """
+        assert self.layout is not None
+        form = self.layout.format
+        quick = quick and self._is_plain(prior, self.layout, len(form.subcarriers), samples)
+        if prior.weights is not None:  # a narrowband neighbour would hide the frame
+            frequencies = fft.fftfreq(samples.shape[1]) - prior.search.centre
+            samples = fft.ifft(fft.fft(samples) * np.interp(frequencies, form.frequencies, prior.weights))
+        preamble = int(form.starts[0]) + form.fft_size
+        return search(samples, self.layout.known[1], prior, preamble, quick=quick, coarse=coarse)
 
     def cancel(self, samples: Complex, frame: Complex, under: Reception | None = None) -> Fit | None:
         """Fit the node's own ``frame`` to the capture. None if it is too weak to find.
@@ -182,10 +192,18 @@ def _full_rank(samples: Complex) -> Complex:
     )
 
 
-def search(samples: Complex, frame: Complex, prior: LinkPrior, head: int) -> Alignment | None:
+def search(
+    samples: Complex,
+    frame: Complex,
+    prior: LinkPrior,
+    head: int,
+    *,
+    quick: bool = False,
+    coarse: bool = False,
+) -> Alignment | None:
     """Find the timing and the CFO of a known ``frame``, by its first ``head`` samples if they are enough."""
     hit = hit_samples(samples)
-    if (coarse := detect(samples, frame, prior.search, hit, head)) is None:
-        return None
+    if (found := detect(samples, frame, prior.search, hit, head, quick=quick)) is None or coarse:
+        return found
     # The paths keep the gains with which they were sounded, although the bursts' share of the frame is gone.
-    return fine_timing(blanked(samples, hit) / (1 - hit.mean()), frame, coarse, prior.response, prior.profile)
+    return fine_timing(blanked(samples, hit) / (1 - hit.mean()), frame, found, prior.response, prior.profile)

@@ -1,0 +1,95 @@
+"""Running a stream's workers: in one thread on a simulated clock, or in a thread each on the wall clock."""
+
+import threading
+import time
+from collections.abc import Callable, Sequence
+
+from testbed.errors import RadioError, StreamStoppedError
+from testbed.experiment.streaming.nodes import Reader, Transmitter, Worker
+
+_POLL_S = 0.02  # between two looks at the threads; a signal is served at once
+_STALLED_S = 10.0  # without a block; a backend's own timeout is shorter, and has a better message
+_JOIN_S = 2.0  # a thread that a stopped radio does not release is left behind
+
+
+class Lockstep:
+    """Serves whichever radio is due first, so a seed gives the same result on any host."""
+
+    def __init__(self, source: Transmitter, relay: tuple[Reader, Transmitter], destination: Reader) -> None:
+        self._first: Sequence[Worker] = (source, relay[0], destination)
+        self._relay, self._lead = relay, relay[1].blocks
+        self.now_s = min(self._due_s(worker) for worker in self._first)
+
+    def advance(self) -> None:
+        """Serve one block."""
+        worker = min(self._first, key=self._due_s)
+        self.now_s = max(self.now_s, self._due_s(worker))
+        worker.step()
+        # The relay writes as much as time has passed, so that a gap leaves its queue neither dry nor blocked.
+        reader, writer = self._relay
+        length = writer.stream.setup.block_samples
+        while (
+            writer.blocks - self._lead < reader.blocks + (reader.lost_samples - writer.lost_samples) // length
+        ):
+            writer.step()
+
+    def join(self) -> None:
+        """There is nothing to wait for."""
+
+    @staticmethod
+    def _due_s(worker: Worker) -> float:
+        return worker.stream.due_s or 0.0
+
+
+class Threads:
+    """Runs each worker freely. The time is that of the ``timer``'s samples, and of the gaps between them."""
+
+    def __init__(self, workers: Sequence[Worker], timer: Reader, block_s: float, start_s: float) -> None:
+        self._timer, self._block_s, self.now_s = timer, block_s, start_s
+        self._anchor = start_s, time.monotonic()  # the radios' time at the last gap, and the host's
+        self._blocks = self._gaps = 0
+        self._polled_s = time.monotonic()
+        self._errors: list[BaseException] = []
+        self._failed, self._ending = threading.Event(), False
+        self._moved = {worker: (worker.blocks, time.monotonic()) for worker in workers}
+        self._threads = [
+            threading.Thread(
+                target=self._serve, args=[worker.step], name=f"{worker.name} stream", daemon=True
+            )
+            for worker in workers
+        ]
+        for thread in self._threads:
+            thread.start()
+
+    def advance(self) -> None:
+        """Wait a moment, and raise the error of any worker."""
+        self._failed.wait(_POLL_S)
+        host_s, blocks, gaps = time.monotonic(), self._timer.blocks, self._timer.gaps
+        self.now_s += (blocks - self._blocks) * self._block_s
+        if gaps > self._gaps:  # a Pluto cannot say how much it lost
+            self.now_s = max(self.now_s, self._anchor[0] + host_s - self._anchor[1])
+            self._anchor = self.now_s, host_s
+        self._blocks, self._gaps = blocks, gaps
+        if self._errors:  # a radio that fails stops its stream, which its other thread then reports too
+            raise min(self._errors, key=lambda error: isinstance(error, StreamStoppedError))
+        waited_s = host_s - self._polled_s
+        self._polled_s = host_s
+        for worker, (count, since_s) in self._moved.items():
+            if worker.blocks > count or waited_s > _STALLED_S / 2:  # the whole host may have been suspended
+                self._moved[worker] = worker.blocks, host_s
+            elif host_s - since_s > _STALLED_S:
+                raise RadioError(f"{worker.name}: its stream has not moved for {_STALLED_S:g} s")
+
+    def join(self) -> None:
+        """Wait for the threads, once their radios have been stopped."""
+        self._ending, deadline = True, time.monotonic() + _JOIN_S
+        for thread in self._threads:
+            thread.join(max(0.0, deadline - time.monotonic()))
+
+    def _serve(self, step: Callable[[], None]) -> None:
+        try:
+            while not self._ending:
+                step()
+        except BaseException as error:
+            self._errors.append(error)
+            self._failed.set()

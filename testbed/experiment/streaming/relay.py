@@ -1,0 +1,244 @@
+"""The relay in real time: sound, stream, and sound again when the room has changed."""
+
+import threading
+import time
+from collections.abc import Mapping
+
+from testbed.analysis.bench_model import BenchModel
+from testbed.analysis.user_algorithms import UserAlgorithms
+from testbed.arrays import named_rng
+from testbed.bench.radios import silent_afterwards
+from testbed.bench.station import Station
+from testbed.bench.streams import StationStream
+from testbed.config.bench import Config
+from testbed.errors import NoPilotError, SpoiledCaptureError
+from testbed.events import Listener, Stage
+from testbed.experiment.loop import prepare
+from testbed.experiment.relaying.air import Air
+from testbed.experiment.setup import start_record
+from testbed.experiment.streaming.pace import Pace
+from testbed.experiment.streaming.session import Session
+from testbed.experiment.streaming.status import StatusMeter
+from testbed.link import DeliveryError
+from testbed.link.flow import Flow
+from testbed.link.log import HOPS, NodeTotals, PacketLog, StreamLog
+from testbed.link.stream import hop_name
+from testbed.link.traffic import Traffic
+from testbed.records.calibration import Calibration
+from testbed.records.run import CHOSEN, HALF_DUPLEX
+from testbed.streaming import StreamSetup, streaming_radios
+
+_STATUS_S = 0.1
+_STALE_S = 1.0  # a sounding takes a second or two, so a change must last to be worth one
+_DEAD_S, _DEAD_ROUND_TRIPS = 0.4, 6  # without a good block; rate control finds the lowest rate sooner
+_LEAST_SOUNDINGS = 2  # before a hop is given up, so that a changed room gets a design of its own
+
+
+class StreamingRelay:
+    """Relays ``traffic`` on open radios. The logs and the ``record`` are valid however ``run`` ends.
+
+    A hop that carries no block for ``patience_s`` of the radios' time is given up.
+    """
+
+    def __init__(
+        self,
+        config: Config,
+        stations: Mapping[str, Station],
+        calibration: Calibration | None,
+        own: UserAlgorithms,
+        traffic: Traffic,
+        *,
+        half_duplex: bool = False,
+        patience_s: float = 10.0,
+        keep_captures: bool = False,
+    ) -> None:
+        streaming_radios({name: station.radio for name, station in stations.items()})
+        self._config, self._stations, self._calibration, self._own = config, stations, calibration, own
+        self._design = HALF_DUPLEX if half_duplex else CHOSEN
+        self._patience_s, self._keeps = patience_s, keep_captures
+        self.packets, self.log = PacketLog(), StreamLog(nodes={name: NodeTotals() for name in stations})
+        self.record = start_record(config, stations, calibration, 1, own)  # that of the last design
+        self.model: BenchModel | None = None
+        self.session: Session | None = None  # while the radios stream
+        transfer_id = int(named_rng(config.seed, "stream", str(config.rounds_before)).integers(2**32))
+        self._flow = Flow(traffic, transfer_id, lambda: self._now_s if self._simulated else time.monotonic())
+        self._meter = StatusMeter(self._flow, self.packets, self.log)
+        self._now_s = self._predicted = 0.0  # the radios' time, and the integral of the predicted rate
+        self._first_s: float | None = None  # of the first payload
+        self._dead: tuple[str, float, int] | None = None  # a hop, since when, and the soundings until then
+        self._simulated, self._soundings = False, 0
+
+    def run(
+        self,
+        emit: Listener,
+        seconds: float | None = None,
+        stop: threading.Event | None = None,
+        paced: bool = False,
+    ) -> None:
+        """Relay for so many ``seconds`` of the radios' time, or until ``stop`` is set or the traffic ends.
+
+        A simulated clock that is ``paced`` does not run ahead of the host's.
+        """
+        self._emit, self._seconds, self._stop = emit, seconds, stop or threading.Event()
+        self._simulated = self._simulated_s() is not None
+        try:
+            while not self._is_over():
+                if session := self._sound():
+                    self._stream(session, paced and self._simulated)
+        finally:
+            self.packets.delivered_bytes = self._flow.delivered_bytes
+            self.packets.longest_queue_bytes = self._flow.longest_queue_bytes
+            self._report(least_s=0.0)
+
+    def _is_over(self) -> bool:
+        if self._stop.is_set() or (self._first_s is not None and self._flow.done):
+            return True
+        return self._seconds is not None and self.log.elapsed_s >= self._seconds
+
+    def _sound(self) -> Session | None:
+        """Sound the bench and probe a design. None if a link that has worked is missing for now."""
+        self._check_patience()
+        started, self._soundings = time.monotonic(), self._soundings + 1
+        record = start_record(self._config, self._stations, self._calibration, self._soundings, self._own)
+        record.listening = self.record.listening  # listening anew for each design would cost too much
+        self.record, session = self.record if self.model else record, None
+        try:
+            model, designs = prepare(self._config, record, self._stations, self._own, self._emit)
+            air = Air(self._stations, record, model, designs[self._design], self._own)
+            session = Session(
+                self._stations,
+                air,
+                self._flow,
+                self.packets,
+                self.log,
+                self._config.stream.queue_s,
+                keep_captures=self._keeps,
+            )
+            self.record, self.model, self.packets.kept = record, model, {}
+            self.packets.soundings += 1
+        except (NoPilotError, SpoiledCaptureError, DeliveryError) as error:
+            hop = "sr" if "pilots-source" in record.steps else "rd"  # the relay's pilots go first
+            if self.model is None and isinstance(error, NoPilotError):
+                raise DeliveryError(f"the hop from {hop_name(hop)} carries nothing: {error}", hop) from error
+            if self.model is None:
+                raise
+            self._dead, self._why = self._dead or (hop, self._now_s, self._soundings - 1), str(error)
+        finally:
+            self.packets.sounding_s += (host_s := time.monotonic() - started)
+            self._tick(self._now_s + (0.0 if self._simulated else host_s))
+        self._tick(self._simulated_s() or self._now_s)
+        self._report()
+        return None if self._is_over() else session
+
+    def _stream(self, session: Session, paced: bool) -> None:
+        """Stream until the end, or until the design no longer suits the room."""
+        self._emit(Stage("streaming", "streaming"))
+        started, self._flow.is_open = time.monotonic(), False
+        began_s = self._now_s
+        try:
+            with session.running(self._now_s, self._simulated) as clock:
+                self.session, began_s, host_s = session, clock.now_s, time.monotonic()
+                pace, watch = None if self._simulated else Pace(session), _Watch(session, began_s)
+                while not self._is_over():
+                    clock.advance()
+                    self._tick(clock.now_s)
+                    if paced and (early_s := clock.now_s - began_s + host_s - time.monotonic()) > 0:
+                        time.sleep(early_s)
+                    if not self._flow.is_open and session.is_ready:
+                        self._flow.is_open = True
+                        self._first_s = self._now_s if self._first_s is None else self._first_s
+                    self._report()
+                    if pace:
+                        pace.check()
+                        self.log.warnings = (
+                            [f"There were gaps: {pace.advice}."] if pace.advice else self.log.warnings
+                        )
+                    if self._needs_sounding(watch) and not (pace and pace.is_struggling):
+                        break
+        finally:
+            self._report(least_s=0.0)
+            self.session, streamed_s = None, self._now_s - began_s
+            self._predicted += streamed_s * session.air.plan.predicted
+            self.log.streamed_s += streamed_s
+            self.log.rate_predicted = self._predicted / self.log.streamed_s if self.log.streamed_s else None
+            self.packets.relaying_s += time.monotonic() - started
+            for worker in session.workers:
+                self.log.nodes[worker.name].cpu_s += worker.cpu_s
+
+    def _needs_sounding(self, watch: "_Watch") -> bool:
+        session = watch.session
+        hop, since_s = watch.weakest(self._now_s)
+        if self._now_s - since_s > max(_DEAD_S, _DEAD_ROUND_TRIPS * session.round_trip * session.block_s):
+            self._dead = self._dead or (hop, since_s, self._soundings - 1)
+            self._why = _why_dead(session, hop)
+            return True
+        if all(each.passed_blocks for each in session.hops.values()):
+            self._dead = None
+        return session.is_clipping or watch.stale_s(self._now_s) > _STALE_S
+
+    def _check_patience(self) -> None:
+        if self._dead is None:
+            return
+        hop, since_s, soundings = self._dead
+        waited_s = self._now_s - since_s
+        if waited_s >= self._patience_s and self._soundings - soundings >= _LEAST_SOUNDINGS:
+            raise DeliveryError(
+                f"the hop from {hop_name(hop)} carried nothing for {waited_s:.1f} s: {self._why}",
+                hop,
+            )
+
+    def _simulated_s(self) -> float | None:
+        """Read a simulated bench's clock, which only a stream tells. None on the wall clock."""
+        if self._soundings and not self._simulated:
+            return None
+        station = self._stations["destination"]
+        with silent_afterwards({station.name: station}):
+            return StationStream(station, StreamSetup(self._config.loop.frame_samples, transmit=False)).due_s
+
+    def _tick(self, now_s: float) -> None:
+        self._now_s = now_s
+        if self._first_s is not None:
+            self.log.elapsed_s = now_s - self._first_s
+
+    def _report(self, least_s: float = _STATUS_S) -> None:
+        if self.log.elapsed_s - self._meter.time_s > least_s:
+            self.packets.delivered_bytes = self._flow.delivered_bytes
+            self._emit(self._meter.report(self.session.hops if self.session else {}))
+
+
+class _Watch:
+    """Remembers when each hop last carried a block, and when the design last suited the room."""
+
+    def __init__(self, session: Session, now_s: float) -> None:
+        self.session, self._fresh_s, self._checked_s = session, now_s, now_s
+        self._passed = dict.fromkeys(HOPS, (0, now_s))
+
+    def weakest(self, now_s: float) -> tuple[str, float]:
+        """Name the hop that has gone longest without a good block, and say since when."""
+        for name, hop in self.session.hops.items():
+            if hop.passed_blocks > self._passed[name][0]:
+                self._passed[name] = hop.passed_blocks, now_s
+        # A relay that has lost the source may fall silent too, a few frames later.
+        name = min(self._passed, key=lambda name: self._passed[name][1] - (name == "sr") * _STATUS_S)
+        return name, self._passed[name][1]
+
+    def stale_s(self, now_s: float) -> float:
+        """Say for how long a hop's rate has been far from the one that the design began with."""
+        if now_s - self._checked_s > _STATUS_S / 4:
+            self._checked_s, self._fresh_s = now_s, self._fresh_s if self.session.air.plan.stale else now_s
+        return self._checked_s - self._fresh_s
+
+
+def _why_dead(session: Session, name: str) -> str:
+    hop, mcs = session.hops[name], session.air.record.setup.mcs
+    if hop.receiver.clock is None:
+        why = (
+            f"noise or interference hides its frames from the {HOPS[name][1]}, so even the lowest rate fails"
+        )
+    elif hop.latest and not any(stream.found.blocks for stream in hop.latest.decoded.streams):
+        why = "its SINR is too low for even the lowest rate"
+    else:
+        why = "its blocks fail their checksums"
+    return why + (
+        f". The config fixes {mcs}, which needs an SINR of {mcs.threshold_db:.1f} dB" if mcs else ""
+    )

@@ -1,0 +1,75 @@
+"""A basis for a link's taps, in which each coefficient can be tracked on its own.
+
+The delay profile gives the taps' prior covariance, and each period's frames give a Gram matrix. The basis
+makes the Gram matrices diagonal, so a correlation with the residual is already a least-squares step.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft
+
+from testbed.arrays import Complex, Real, adjoint, complex_normal
+from testbed.phy.delay_profile import DelayProfile
+from testbed.phy.frame import Layout
+
+_PULSE = 12  # taps to each side, which put a path between samples to −70 dB at an occupancy of 0.75
+_LATER = 12  # more taps after the last sounded path, for echoes that appear
+_UNSOUNDED = 1e-4  # of the link's power may arrive at any tap, whatever the sounding showed
+_LEAST_SLOPE = 1e-6  # of a tap's variance, in a frame: as in ``DelayProfile.with_motion``
+_WORTH_TRACKING = 0.03  # a mode's energy in one frame, over the noise on one sample
+_TIE = 0.1  # where the periods excite the modes alike, this keeps strong and weak ones apart
+
+
+@dataclass(frozen=True, eq=False)
+class Modes:
+    """Holds each mode's ``taps`` ``(modes, N, lags)``, and what is expected of its coefficient."""
+
+    lags: range
+    taps: Complex
+    powers: Real  # (layouts, modes): the power that a coefficient of 1 gives with each layout's frames
+    variances: Real  # (2, modes): of the coefficient, and of its change in one frame
+    tap_powers: Real  # (lags,): the prior's
+
+
+def modes_of(profile: DelayProfile, layouts: Sequence[Layout], gain: float) -> Modes:
+    """Find the modes of a link that carries these layouts. ``gain`` brings its powers to noise units."""
+    lags = range(profile.lags.start - _PULSE, profile.lags.stop + _PULSE + _LATER)
+    offsets = np.array(lags)[:, None] - profile.delays
+    pulses = np.sinc(offsets) * np.cos(np.pi / 2 * np.clip(offsets / _PULSE, -1, 1)) ** 2
+    prior = gain * (pulses * profile.powers[0] @ pulses.T)
+    prior += _UNSOUNDED * np.trace(prior) / len(lags) * np.eye(len(lags))
+    # The first envelope rises by √12 across a capture, which is about one frame.
+    slope = _LEAST_SLOPE * prior + 12 * gain * (pulses * profile.powers[1:2].sum(axis=0) @ pulses.T)
+
+    antennas, samples = np.eye(layouts[0].precoders.shape[1]), layouts[0].format.period
+    root = np.kron(antennas, np.linalg.cholesky(prior))
+    grams = [root.T @ _gram(layout, len(lags)) @ root * samples for layout in layouts]
+    energies, vectors = np.linalg.eigh(sum(grams))
+    kept = energies >= min(_WORTH_TRACKING, energies[-1])
+    basis = vectors[:, kept] / np.sqrt(energies[kept])
+    if len(grams) > 1:
+        share = adjoint(basis) @ grams[0] @ basis
+        mean = min(np.diag(share).real.mean(), 1 - np.diag(share).real.mean())
+        basis = basis @ np.linalg.eigh(share + _TIE * mean * np.diag(np.linspace(0, 1, len(share))))[1]
+    taps = root @ basis
+    back = np.linalg.pinv(basis) @ np.linalg.inv(root)
+    variances = [np.sum(back @ np.kron(antennas, each) * back.conj(), axis=1).real for each in (prior, slope)]
+    powers = [_diagonal_bound(adjoint(basis) @ gram @ basis) / samples for gram in grams]
+    shaped = np.ascontiguousarray(taps.T.reshape(-1, len(antennas), len(lags)), np.complex64)
+    return Modes(lags, shaped, np.array(powers), np.array(variances), np.diag(prior).copy())
+
+
+def _gram(layout: Layout, lags: int) -> Complex:
+    """Correlate a typical frame's delayed copies, in the order (antenna, lag). It has the side lobes too."""
+    data = complex_normal(np.random.default_rng(0), (layout.streams, layout.format.data_cells))
+    spectra = fft.fft(layout.frame(data).astype(complex), norm="forward")
+    correlations = fft.ifft(np.conj(spectra)[:, None] * spectra, norm="forward")
+    steps = np.arange(lags)[:, None] - np.arange(lags)
+    return correlations[..., steps].transpose(0, 2, 1, 3).reshape(len(spectra) * lags, -1)
+
+
+def _diagonal_bound(gram: Complex) -> Real:
+    """Raise a nearly diagonal matrix's diagonal by what its rows share, so that no step overshoots."""
+    return np.sum(np.abs(gram) ** 2 / (np.diag(gram).real + 1e-9), axis=1)
