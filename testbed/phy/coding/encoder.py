@@ -10,15 +10,13 @@ from testbed.optimize.kernel.caching import compile_cached
 from testbed.phy.coding import vectors
 from testbed.phy.coding.bits import Bits
 from testbed.phy.coding.graph import PUNCTURED_COLUMNS, Graph
-from testbed.phy.coding.vectors import copy, filled, load, store
-
-_STEP = 2 * vectors.WIDTH  # the bits in a vector, at one to a byte
+from testbed.phy.coding.vectors import WIDTH, copy, filled, load, store
 
 
 def encode_blocks(graph: Graph, rows: int, messages: Bits, n: int) -> Bits:
     """Encode ``messages`` (blocks, k) with the first ``rows`` of checks, into the ``n`` bits to send."""
     z, sent = graph.lifting, np.empty((len(messages), n), np.uint8)
-    word = np.zeros((graph.message_columns + rows) * (2 * z + _STEP), np.uint8)
+    word = np.zeros((graph.message_columns + rows) * (2 * z + WIDTH), np.uint8)
     _encode_all(
         messages, graph.starts, graph.columns, graph.shifts, rows, graph.message_columns, z, word, sent
     )
@@ -40,7 +38,7 @@ def _compile() -> Callable[..., int]:
         word: Any,
         sent: Any,
     ) -> int:
-        k, n, stride = messages.shape[1], sent.shape[1], 2 * z + _STEP
+        k, n, stride = messages.shape[1], sent.shape[1], 2 * z + WIDTH
         # Summing the four core rows cancels all parity except one of the first parity column's three edges.
         lone_shift = 0
         for edge in range(starts[4]):
@@ -53,7 +51,7 @@ def _compile() -> Callable[..., int]:
             # Parity p sums the earlier columns of: the core rows if p = 0, row p − 1 if p < 4, else row p.
             for parity in range(rows):
                 row, target = parity - 1 if 0 < parity < 4 else parity, (first + parity) * stride
-                for start in range(0, z, _STEP):
+                for start in range(0, z, WIDTH):
                     total = filled(0)
                     for edge in range(np.uintp(starts[row]), np.uintp(starts[row + 1 if parity else 4])):
                         if columns[edge] < first + parity:

@@ -79,6 +79,15 @@ def test_the_threshold_is_within_half_a_db_of_belief_propagation(bits, rate, snr
     assert below > 0.1 > above
 
 
+@pytest.mark.parametrize(("bits", "n", "snr_db"), [(8, 10176, 22.5), (4, 17300, 6.4)])
+@pytest.mark.parametrize("confidence", [1, 1.6])
+def test_beliefs_that_saturate_lose_no_block(bits, n, snr_db, confidence):
+    """About 0.6 dB above the threshold, also with a noise variance that is given 2 dB too low."""
+    code, messages = LdpcCode(8448, n, bits_per_symbol=bits), random_bits(150, 8448)
+    found = code.decode(confidence * through_noise(code, messages, snr_db), iterations=40, threads=1)
+    assert found.converged.all() and np.array_equal(found.bits, messages)
+
+
 def test_the_interleaver_spreads_the_bits_as_the_standard_says():
     message = random_bits(500)
     e, f = LdpcCode(500, 900).encode(message), LdpcCode(500, 900, bits_per_symbol=6).encode(message)
@@ -97,7 +106,7 @@ def test_repetition_wraps_around_without_fillers_and_its_copies_add_up():
 
 def test_threads_and_neighbours_do_not_change_a_block():
     code = LdpcCode(5000, 10000, bits_per_symbol=2)
-    llrs = through_noise(code, random_bits(3, 7, 5000), 0.9)
+    llrs = through_noise(code, random_bits(3, 7, 5000), 0.7)
     together = code.decode(llrs, threads=3)
     assert 0 < together.converged.mean() < 1
     for index in np.ndindex(3, 7):
