@@ -32,9 +32,9 @@ from testbed.phy.coding.vectors import (
     where,
 )
 
-UNITS = np.float32(3.2)  # integer steps in an LLR of 1; finer ones gain nothing, and saturation loses blocks
-MAX_MESSAGE = 60  # under half the range, or one check could undo a saturated belief, and then the whole block
-MAX_CHANNEL = np.float32(48)  # an LLR of 15; one check can overrule it, so a glitch is not believed
+UNITS = np.float32(3)  # integer steps in an LLR of 1; finer ones gain nothing, and saturation loses blocks
+MAX_MESSAGE = 42  # a third of the range; with more, one check can undo a saturated belief, and then a block
+MAX_CHANNEL = np.float32(36)  # an LLR of 12; one check can overrule it, so a glitch is not believed
 _STEEP_KNEE, _GENTLE_KNEE = 3, 11  # in these units, ln(1 + e⁻ˣ) ≈ (2 (3 − x)₊ + (11 − x)₊) / 8
 KNOWN = 127  # for filler bits
 _CHECK_VECTORS = 5  # what a vector of checks hands from its first pass to its second
