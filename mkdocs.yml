@@ -76,6 +76,7 @@ nav:
       - calibration.md
       - budget.md
       - relaying.md
+      - streaming.md
       - campaigns.md
       - measured-channels.md
       - sweeps.md

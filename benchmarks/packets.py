@@ -60,7 +60,9 @@ def send(name, config, size, **options):
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "file").write_bytes(payload)
         try:
-            summary = testbed.send_file(config, Path(folder, "file"), Path(folder, "out"), **options)
+            summary = testbed.send_file(
+                config, Path(folder, "file"), Path(folder, "out"), stream=False, **options
+            )
             assert Path(summary["received"]).read_bytes() == payload
         except testbed.RadioError as error:
             summary = error.result

@@ -25,6 +25,7 @@ CASES = [
     ("analyze run --report again.html", 0, "beats half duplex"),
     ("optimize run/estimates.npz --json", 0, '"rate"'),
     ("send configs/office.toml configs/paper.toml --seed 2 --out sent", 0, "arrived whole"),
+    ("stream configs/live.toml --seconds 0.3 --out streamed", 0, "The relay delivered"),
     ("calibrate configs/calibrate.toml --out radio.json", 0, "Report: radio.html"),
     ("run configs/pluto-emulated-single.toml --repeat 2 --out rounds", 0, "Report:"),
     ("run configs/remote-demo.toml --out remote", 0, "Report:"),

@@ -15,6 +15,7 @@ from .errors import StreamStoppedError as StreamStoppedError
 from .errors import TestbedError as TestbedError
 from .events import Count as Count
 from .events import Stage as Stage
+from .events import StreamStatus as StreamStatus
 from .experiment.bench import Bench as Bench
 from .experiment.bench import calibrate_radios as calibrate_radios
 from .experiment.bench import open_bench as open_bench
@@ -72,4 +73,5 @@ from .workflows.rounds import run_rounds as run_rounds
 from .workflows.run import analyze_run as analyze_run
 from .workflows.run import save_run as save_run
 from .workflows.send import send_file as send_file
+from .workflows.stream import run_stream as run_stream
 from .workflows.sweep import run_sweep as run_sweep

@@ -44,6 +44,7 @@ class StreamStatus:
     underruns: int
     overruns: int
     constellations: Mapping[str, "Complex"] = field(default_factory=dict)
+    dropped_datagrams: int | None = None  # None: the stream carries no datagrams
 
     @property
     def delivered_mbit_s(self) -> float:

@@ -4,6 +4,8 @@ import json
 
 from testbed.config.bench import parse_config
 
+SCALAR = {"sr": {"real": [[10]]}, "rd": {"imag": [[10]]}, "rr": {"real": [[10]]}, "sd": None}  # 20 dB
+
 
 def toml(tables):
     def value(item):

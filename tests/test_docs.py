@@ -38,7 +38,7 @@ def test_the_readmes_commands_work(cli, checkout):
             assert without_figures(shown) in without_figures(outcome.stdout)
 
 
-@pytest.mark.parametrize("page", ["docs/api.md", "docs/budget.md", "docs/coding.md"])
+@pytest.mark.parametrize("page", ["docs/api.md", "docs/budget.md", "docs/coding.md", "docs/streaming.md"])
 def test_python_examples_pass_their_own_assertions(page, checkout):
     for code in blocks(page, "python"):
         assert "assert " in code

@@ -7,6 +7,7 @@ from testbed.analysis.bench_model import BenchModel, model_bench
 from testbed.analysis.interference import Neighbour, neighbour_warnings
 from testbed.analysis.receptions import make_receiver, own_frame, with_user_canceller
 from testbed.analysis.soundings import Soundings, referred
+from testbed.analysis.stream_figures import stream_figures
 from testbed.analysis.user_algorithms import UserAlgorithms
 from testbed.arrays import Complex
 from testbed.blas import one_blas_thread
@@ -17,6 +18,7 @@ from testbed.link.log import HOPS, PacketLog, SentFile
 from testbed.link.state import RxFrame
 from testbed.phy.receiver.equaliser import Equaliser
 from testbed.records.run import BUILT_IN, CHOSEN, HALF_DUPLEX, RunRecord, StepCaptures
+from testbed.records.stream import StreamRecord
 
 _ERROR_KEYS = ("blocks", "failed_blocks", "block_error_rate", "block_error_rate_interval", "evm_db")
 _NAMES = {CHOSEN: "the design", HALF_DUPLEX: "half duplex", BUILT_IN: "the built-in design and canceller"}
@@ -35,12 +37,12 @@ class Constellation:
 
 
 @dataclass(frozen=True, eq=False)
-class SendResult:
-    """A relayed file. The ``record`` holds the last sounding, and the captures that were kept after it."""
+class PacketResult:
+    """A relayed file or a stream. The ``record`` holds the last sounding, and the captures kept after it."""
 
     summary: dict[str, Any]
-    file: SentFile
     record: RunRecord
+    stream: StreamRecord | None  # None: the frames were repeated
     constellations: list[Constellation]
 
 
@@ -133,17 +135,18 @@ def with_packets(
 
 
 @one_blas_thread()
-def review_send(
-    file: SentFile,
+def review_packets(
     record: RunRecord,
     own: UserAlgorithms,
+    predicted: float | None,
+    stream: StreamRecord | None = None,
     model: BenchModel | None = None,
     *,
     decode: bool = True,
-) -> SendResult:
-    """Work out a relayed file's figures. Without a ``model``, the record's sounding is analysed again."""
+) -> PacketResult:
+    """Work out the figures of what was relayed. Without a ``model``, the sounding is analysed again."""
     log, setup = record.packets[CHOSEN], record.setup
-    notes, warnings = list(setup.notes), list(setup.warnings)
+    notes, warnings = list(setup.notes), setup.warnings + (stream.log.warnings if stream else [])
     rows: list[dict[str, Any]] = []
     constellations: list[Constellation] = []
     if log.soundings and decode:
@@ -157,15 +160,12 @@ def review_send(
         notes.append(
             f"The captures were decoded with the built-in canceller, not with {setup.canceller_name}."
         )
+    elapsed_s = stream.log.elapsed_s if stream else None
     summary = {
-        "delivered": file.delivered,
-        "received": None,
-        "name": file.name,
-        "bytes": log.delivered_bytes,
-        "size": file.size,
-        "sha256": file.sha256,
-        "rate_predicted": file.rate_predicted,
-        **packet_figures(log, record.band, setup.sample_rate_hz, file.rate_predicted),
+        "rate_predicted": predicted,
+        **packet_figures(log, record.band, setup.sample_rate_hz, predicted, elapsed_s=elapsed_s),
+        "streamed": stream is not None,
+        **(stream_figures(stream) if stream else {}),
         "mcs": _mcs_figures(setup.mcs),
         "decoded_again": rows,
         "design": setup.design_name or setup.scheme,
@@ -176,7 +176,20 @@ def review_send(
         "notes": notes,
         "warnings": warnings,
     }
-    return SendResult(summary, file, record, constellations)
+    return PacketResult(summary, record, stream, constellations)
+
+
+def with_file(result: PacketResult, file: SentFile) -> PacketResult:
+    """Put a relayed file's own keys before the figures."""
+    keys = {
+        "delivered": file.delivered,
+        "received": None,
+        "name": file.name,
+        "bytes": result.summary["delivered_bytes"],
+        "size": file.size,
+        "sha256": file.sha256,
+    }
+    return replace(result, summary=keys | result.summary)
 
 
 def _mcs_figures(mcs: Mcs | None) -> dict[str, Any] | None:

@@ -171,11 +171,16 @@ def guarded(as_json: bool, debug: bool) -> Iterator[None]:
         raise typer.Exit(status) from error
 
 
+def signal_status(interrupt: KeyboardInterrupt) -> int:
+    """Return the exit status for the signal that raised this."""
+    return 128 + getattr(interrupt, "number", signal.SIGINT)
+
+
 def _explain(error: BaseException) -> tuple[str, int]:
     if isinstance(error, TestbedError):
         return str(error), error.exit_status
     if isinstance(error, KeyboardInterrupt):
-        return "interrupted", 128 + getattr(error, "number", signal.SIGINT)
+        return "interrupted", signal_status(error)
     if isinstance(error.__context__, KeyboardInterrupt):  # a library has wrapped it, or tripped over it
         return _explain(error.__context__)
     return f"unexpected {type(error).__name__}: {error}. This is a bug; --debug shows where.", 1

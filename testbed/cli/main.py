@@ -11,6 +11,7 @@ from testbed.cli import streams
 COMMANDS = (
     "run",
     "send",
+    "stream",
     "analyze",
     "compare",
     "optimize",

@@ -57,6 +57,7 @@ def progress_display() -> Iterator[Listener]:
                 bar.stop()
             say(event.text)
             return
+        assert isinstance(event, Count)
         noun = "bytes have arrived" if event.unit == "bytes" else event.unit
         text = meter(noun).describe(event.done, event.total, not event.waiting)
         if screen.is_terminal:

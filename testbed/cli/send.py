@@ -24,11 +24,15 @@ from testbed.cli.common import (
 from testbed.cli.progress import progress_display
 from testbed.errors import InputError
 from testbed.outcome import Outcome
-from testbed.report import packet_text
+from testbed.report import packet_text, stream_text
 
 if TYPE_CHECKING:
     from testbed.config.bench import Config
 
+DesignOption = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="Send with the covariances in this .npz or .mat file.")
+]
+CapturesOption = Annotated[bool, typer.Option(help="Store a few frames' samples, for testbed analyze.")]
 _NOTHING_SENT = {"delivered": False, "received": None, "bytes": 0, "rate_delivered": 0.0}
 
 
@@ -39,10 +43,11 @@ def command(
     assignments: SetOption = None,
     seed: SeedOption = None,
     calibration: CalibrationOption = None,
-    design: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Send with the covariances in this .npz or .mat file.")
-    ] = None,
-    captures: Annotated[bool, typer.Option(help="Store a few frames' samples, for testbed analyze.")] = True,
+    design: DesignOption = None,
+    captures: CapturesOption = True,
+    stream: Annotated[
+        bool, typer.Option(help="Stream if the radios can. Otherwise each frame is repeated and captured.")
+    ] = True,
     as_json: JsonFlag = False,
     debug: DebugFlag = False,
 ) -> None:
@@ -66,6 +71,7 @@ def command(
                     design=read_design(design) if design else None,
                     design_name=design.name if design else None,
                     captures=captures,
+                    stream=stream,
                 )
                 outcome = Outcome.of(send, folder)
             summary, place = outcome.measured(), outcome.out
@@ -89,7 +95,14 @@ def show_send(
 ) -> None:
     """A relayed file's table and verdict. Notes and warnings go to standard error."""
     say_remarks(summary["notes"], summary["warnings"])
-    table: list[Any] = ["", packet_text.stream_rows(summary).for_terminal(), ""] if summary["frames"] else []
     lines = [packet_text.send_verdict(summary), packet_text.time_line(summary)]
     copy = [f"Copy: {summary['received']}"] if summary["received"] else []
-    show(summary, as_json, *table, *lines, *copy, *closing, failure=failure)
+    show(summary, as_json, *packet_tables(summary), *lines, *copy, *closing, failure=failure)
+
+
+def packet_tables(summary: dict[str, Any]) -> list[Any]:
+    """Return the table of the hops' streams, and that of the nodes if the radios streamed."""
+    if not summary["frames"]:
+        return []
+    nodes = [stream_text.node_rows(summary).for_terminal(), ""] if summary["streamed"] else []
+    return ["", packet_text.stream_rows(summary).for_terminal(), "", *nodes]

@@ -62,7 +62,9 @@ def write_steps(folder: Path, record: RunRecord) -> None:
                 frame,
                 sample_rate_hz=record.setup.sample_rate_hz,
                 frequency_hz=record.setup.frequency_hz,
-                description=f"The frame that the {radio} repeated during {name}",
+                description=f"What the {radio} streamed during {name}"
+                if _is_stretch(record, name)
+                else f"The frame that the {radio} repeated during {name}",
             )
         for radio, capture in step.received.items():
             for number, each in enumerate([capture, *step.more.get(radio, [])]):
@@ -97,6 +99,10 @@ def read_steps(
         raise InputError(f"{manifest} does not list {missing[0]}: restore it from a copy")
 
 
+def _is_stretch(record: RunRecord, step: str) -> bool:
+    return record.streamed and any(step in log.kept for log in record.packets.values())
+
+
 def _capture_path(folder: Path, step: str, radio: str, number: int) -> Path:
     return folder / f"{step}_{radio}_rx{number + 1 if number else ''}"
 
@@ -123,7 +129,8 @@ def _read_step(manifest: Path, name: str, entry: StepEntry, record: RunRecord) -
     if unknown := {*entry.sent, *entry.heard} - set(radios):
         raise InputError(f"{manifest}: takes.{name} names an unknown radio, {min(unknown)}")
     for radio in entry.sent:
-        shape = (radios[radio].tx_antennas, record.band.period)
+        length = record.band.capture_length if _is_stretch(record, name) else record.band.period
+        shape = (radios[radio].tx_antennas, length)
         step.sent[radio] = read_frame(manifest.parent / "captures" / f"{name}_{radio}_tx", shape)
     for radio in entry.heard:
         shape = (radios[radio].rx_antennas, record.band.capture_length)

@@ -1,6 +1,6 @@
 """Counting air time and payload into a delivered rate. docs/relaying.md lists the keys."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from itertools import pairwise
 from typing import Any
 
@@ -20,12 +20,27 @@ _STAGES = {
 
 
 def packet_figures(
-    log: PacketLog, band: Band, sample_rate_hz: float, predicted: float | None, measured: float | None = None
+    log: PacketLog,
+    band: Band,
+    sample_rate_hz: float,
+    predicted: float | None,
+    measured: float | None = None,
+    *,
+    elapsed_s: float | None = None,
 ) -> dict[str, Any]:
-    """Sum up a log. The delivered rate is the payload that arrived, over all air time × the bandwidth."""
+    """Sum up a log. The delivered rate is the payload that arrived, over all air time × the bandwidth.
+
+    The air time is that of the frames, or all of a stream's ``elapsed_s``.
+    """
     frames, bandwidth_hz = sum(log.frames), band.occupancy * sample_rate_hz
-    air_time_s = frames * band.period / sample_rate_hz
-    rate = 8 * log.delivered_bytes / (air_time_s * bandwidth_hz) if frames else 0.0
+    frames_s = frames * band.period / sample_rate_hz
+    air_time_s, bits = frames_s if elapsed_s is None else elapsed_s, 8 * log.delivered_bytes
+    rate = bits / (air_time_s * bandwidth_hz) if air_time_s else 0.0
+    lost_to: dict[str, float] = {}
+    if frames and air_time_s and predicted is not None:
+        while_framed = bits / (min(frames_s, air_time_s) * bandwidth_hz)  # the last may be only queued
+        lost_to = _losses(log, band, predicted, measured, while_framed)
+        lost_to |= {} if elapsed_s is None else {"soundings_and_gaps": while_framed - rate}
     return {
         "rate_delivered": rate,
         "delivered_mbit_s": rate * bandwidth_hz / 1e6,
@@ -36,14 +51,12 @@ def packet_figures(
         "air_time_s": air_time_s,
         "soundings": log.soundings,
         "sounding_s": log.sounding_s,
-        "pauses_s": max(0.0, log.relaying_s - air_time_s),
+        "pauses_s": max(0.0, log.relaying_s - air_time_s) if elapsed_s is None else 0.0,
         "retaken_captures": log.retaken_captures,
         "longest_queue_bytes": log.longest_queue_bytes,
         **_error_figures(log.hops.values()),
         "hops": {hop: _hop(totals, frames) for hop, totals in log.hops.items()},
-        "rate_lost_to": _losses(log, band, predicted, measured, rate)
-        if frames and predicted is not None
-        else {},
+        "rate_lost_to": lost_to,
         "failure": log.failure,
     }
 
@@ -103,7 +116,7 @@ def _error_figures(hops: Iterable[HopTotals]) -> dict[str, Any]:
 
 def _losses(
     log: PacketLog, band: Band, predicted: float, measured: float | None, delivered: float
-) -> Mapping[str, float]:
+) -> dict[str, float]:
     """Give what the slower hop's rate loses at each stage, so that the losses add up exactly."""
     uses = band.period * band.occupancy
     rates = {"": predicted} | ({} if measured is None else {"model_error": measured})

@@ -130,6 +130,7 @@ class RunRecord:
     listening: dict[str, Listening] = field(default_factory=dict)  # by radio
     measured: bool = False  # whether each design has been sent and captured
     failure: str | None = None  # why the run ended early
+    streamed: bool = False  # whether the kept packets, sent and received, are stretches of a stream
 
     @cached_property
     def band(self) -> Band:
@@ -152,7 +153,7 @@ class RunRecord:
         for name, frame in (item for log in self.packets.values() for item in log.kept.items()):
             for sender, receiver in (LINKS[hop] for hop in frame.hops):
                 needed += [(name, "received", receiver), (name, "layouts", sender)]
-            needed += [(name, "sent", "relay")] if "rd" in frame.hops else []
+            needed += [(name, "sent", "relay")] if "rd" in frame.hops and not self.streamed else []
         return [
             f"the {radio}'s frame format during {step}"
             if verb == "layouts"

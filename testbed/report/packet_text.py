@@ -12,6 +12,7 @@ LOSS_NAMES = {
     "headers_and_checksums": "Headers, addresses and checksums",
     "lost_blocks": "Blocks that failed",
     "idle_time": "A hop waiting for the other",
+    "soundings_and_gaps": "Soundings and gaps",
 }
 DESIGN_NAMES = {"design": "Design", "built_in": "Built-in", "half_duplex": "Half duplex"}
 
@@ -28,10 +29,11 @@ def delivered_line(summary: Summary) -> str:
         return ""
     rate, half = summary["rate_delivered"], summary["rate_half_duplex_delivered"]
     ratio = f", {rate / half:.2f} times half duplex's {half:.2f}" if half else ", and none in half duplex"
-    return f"Coded packets deliver {rate:.2f} bits per channel use{ratio}.{_errors_at_fixed_mcs(summary)}"
+    return f"Coded packets deliver {rate:.2f} bits per channel use{ratio}.{errors_at_fixed_mcs(summary)}"
 
 
-def _errors_at_fixed_mcs(summary: Summary) -> str:
+def errors_at_fixed_mcs(summary: Summary) -> str:
+    """State the block errors in a further sentence, if the config fixes the MCS."""
     if not (mcs := summary.get("mcs")) or not summary["blocks"]:
         return ""
     low, high = summary["block_error_rate_interval"]
@@ -55,11 +57,16 @@ def send_verdict(summary: Summary) -> str:
         f" at {summary['rate_delivered']:.2f} bits per channel use ({summary['delivered_mbit_s']:.3g} Mbit/s)"
     )
     whole = f"{summary['name']} arrived whole: {summary['bytes']:,} bytes{rate if summary['frames'] else ''}."
-    return whole + _errors_at_fixed_mcs(summary)
+    return whole + errors_at_fixed_mcs(summary)
 
 
 def time_line(figures: Summary) -> str:
     """State the air time, and the times that the rate leaves out."""
+    if figures.get("streamed"):
+        return (
+            f"{figures['frames']:,} frames were streamed in {figures['air_time_s']:,.3f} s. "
+            "The rate counts all of that time, from the first payload on."
+        )
     retaken = figures["retaken_captures"]
     return (
         f"{figures['frames']:,} frames took {figures['air_time_s']:.3f} s of air time. "

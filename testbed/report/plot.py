@@ -7,6 +7,11 @@ from typing import Literal
 from numpy.typing import ArrayLike
 
 
+def time_unit(longest_s: float) -> tuple[str, int]:
+    """Choose the unit of a time axis, and give its length in seconds."""
+    return ("h", 3600) if longest_s > 10_800 else ("min", 60) if longest_s > 300 else ("s", 1)
+
+
 @dataclass(frozen=True)
 class Series:
     """Holds the data that every kind of series has. ``x`` holds numbers, or the names of categories.

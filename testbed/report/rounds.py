@@ -9,7 +9,7 @@ import numpy as np
 from testbed.files.rounds_folder import Row
 from testbed.report.campaign_text import mean_rows, mean_verdict
 from testbed.report.page import Page, render
-from testbed.report.plot import Curve, Panel, Plot
+from testbed.report.plot import Curve, Panel, Plot, time_unit
 from testbed.report.run_tables import round_cells, round_heads
 from testbed.report.run_text import LINK_NAMES, Rows, Summary, verdict
 
@@ -35,7 +35,7 @@ def rounds_plot(rows: Sequence[Row], last: Summary) -> Plot:
     }
     starts = [datetime.fromisoformat(row["started"]) for row in rows]
     seconds = np.array([(start - starts[0]).total_seconds() for start in starts])
-    unit, length = ("h", 3600) if seconds[-1] > 10_800 else ("min", 60) if seconds[-1] > 300 else ("s", 1)
+    unit, length = time_unit(seconds[-1])
     time, panels = f"time since {starts[0]:%Y-%m-%d %H:%M:%S} UTC ({unit})", []
     for quantity, labels in quantities.items():
         columns = {label: np.array([row[key] for row in rows], dtype=float) for key, label in labels.items()}

@@ -1,4 +1,4 @@
-"""The HTML reports of one run and of a relayed file."""
+"""The HTML reports of one run, of a relayed file and of a stream."""
 
 from collections.abc import Mapping, Sequence
 from functools import partial
@@ -6,9 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from testbed.analysis.packets import Constellation, SendResult
+from testbed.analysis.packets import Constellation, PacketResult
 from testbed.analysis.result import RunResult
-from testbed.report import budget_text, packet_plots, packet_text, run_plots, run_tables, run_text
+from testbed.report import (
+    budget_text,
+    packet_plots,
+    packet_text,
+    run_plots,
+    run_tables,
+    run_text,
+    stream_plots,
+    stream_text,
+)
 from testbed.report.page import Page, render
 from testbed.report.run_text import Summary
 
@@ -58,15 +67,23 @@ def _packet_section(
     }
 
 
-def send_page(result: SendResult) -> Page:
-    """Render a transfer as a self-contained page."""
+def packets_page(result: PacketResult) -> Page:
+    """Render a relayed file or a stream as a self-contained page."""
+    summary, is_file = result.summary, "delivered" in result.summary
     return render(
-        "send.html",
-        summary=result.summary,
+        "relayed.html",
+        title=f"Relayed file: {summary['name']}" if is_file else f"Stream: {result.record.setup.name}",
+        summary=summary,
         setup=result.record.setup,
         config_text=result.record.config_text,
-        verdict=packet_text.send_verdict(result.summary),
-        packets=_packet_section({"Design": result.summary}, result.constellations),
+        verdict=(packet_text.send_verdict if is_file else stream_text.stream_verdict)(summary),
+        stream=result.stream
+        and {
+            "lines": stream_text.detail_lines(summary),
+            "plot": partial(stream_plots.history_plot, result.stream.history, bool(summary["datagrams"])),
+            "nodes": stream_text.node_rows(summary),
+        },
+        packets=_packet_section({"Design": summary}, result.constellations),
     )
 
 

@@ -15,7 +15,8 @@ from testbed.files.campaign_folder import CALIBRATION, holds_campaign
 from testbed.files.csv_table import write_table
 from testbed.files.rounds_folder import holds_rounds, round_folder, stored_rounds
 from testbed.files.run_folder import read_summary
-from testbed.files.send_folder import holds_send
+from testbed.files.send_folder import SEND_FOLDER
+from testbed.files.stream_folder import STREAM_FOLDER
 from testbed.records.campaign import Round
 from testbed.study.campaign.comparison import Comparison, Entry
 from testbed.study.campaign.figures import round_of_calibration, round_of_run
@@ -67,8 +68,8 @@ def _entries(path: Path, name: str) -> Iterator[Entry]:
         yield _calibration(path if path.is_file() else path / CALIBRATION, name)
     elif holds_campaign(path):
         yield from _campaign(path, name)
-    elif holds_send(path):
-        raise InputError(f"{path} holds a relayed file: give runs, campaigns or calibrations")
+    elif SEND_FOLDER.holds(path) or STREAM_FOLDER.holds(path):
+        raise InputError(f"{path} holds a relayed file or a stream: give runs, campaigns or calibrations")
     else:
         folders = stored_rounds(path) if holds_rounds(path) else [path]
         point = Point.of([_round(folder) for folder in folders], len(folders))

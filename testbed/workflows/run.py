@@ -9,6 +9,7 @@ from os.path import lexists
 from pathlib import Path
 from typing import Any
 
+from testbed.analysis.packets import PacketResult
 from testbed.analysis.result import RunResult, analyse, unfinished_summary
 from testbed.analysis.user_algorithms import Canceller, UserAlgorithms
 from testbed.errors import InputError
@@ -81,6 +82,13 @@ def write_report(result: RunResult, path: Path) -> None:
     from testbed.report.run_page import run_page  # Matplotlib is slow to import
 
     run_page(result).write(path)
+
+
+def write_packets_report(result: PacketResult, path: Path) -> None:
+    """Write the HTML page of a relayed file or a stream, and its plots beside it."""
+    from testbed.report.run_page import packets_page  # Matplotlib is slow to import
+
+    packets_page(result).write(path)
 
 
 def _save_unfinished(record: RunRecord, summary: dict[str, Any] | None, captures: bool, folder: Path) -> None:

@@ -11,23 +11,23 @@ from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from testbed.analysis.packets import SendResult, review_send
+from testbed.analysis.packets import PacketResult, review_packets, with_file
 from testbed.analysis.user_algorithms import Canceller, UserAlgorithms
 from testbed.config.bench import Config
 from testbed.errors import InputError, StorageError, TestbedError
 from testbed.events import Listener, listener
 from testbed.experiment.bench import open_bench
 from testbed.experiment.loop import check_run
-from testbed.experiment.relaying.delivery import Delivery, check_size
+from testbed.experiment.relaying.delivery import check_size
+from testbed.experiment.relaying.sending import Sending
 from testbed.files.atomic import check_free, new_folder
 from testbed.files.keeping import Keeper, Writer, keep_remains
-from testbed.files.send_folder import copy_path, read_send, write_copy, write_send
-from testbed.link import Transfer
+from testbed.files.send_folder import SEND_FOLDER, copy_path, write_copy
 from testbed.link.log import SentFile
 from testbed.model import Design, DesignFunction
 from testbed.outcome import Outcome
 from testbed.records.calibration import Calibration
-from testbed.workflows.run import beside
+from testbed.workflows.run import beside, write_packets_report
 
 _NAME_BYTES = 255  # the limit of ext4, APFS and most other file systems
 _FOLDER_BYTES = 1 << 20  # without captures, which are left out where they have no room
@@ -45,6 +45,7 @@ def send_file(
     canceller: Canceller | None = None,
     design_name: str | None = None,
     captures: bool = True,
+    stream: bool = True,
 ) -> dict[str, Any]:
     """Relay ``file`` through the config's radios, and store the copy in the new folder ``out``.
 
@@ -52,34 +53,38 @@ def send_file(
     bytes that have arrived and the file's size, and ``on_event`` the same as a ``Count``. ``design`` and
     ``canceller`` are as in ``run_loop``.
 
+    The file is streamed if all the radios can, unless ``stream`` is False or you give a ``canceller``.
+    Otherwise, or if the stream cannot carry it, each frame is repeated and captured.
+
     A hop that fails raises ``RadioError``. Once the radios are open, any error carries the figures so far as
     its ``result``, and the folder that holds them, if any, as its ``out``.
     """
     own, out = UserAlgorithms(design, canceller, design_name), Path(out)
     check_run(config, packets=True)
     with _opened(Path(file), config) as (sent, payload), _nameless_file(out, sent.size) as copy:
-        transfer, delivery = Transfer(int(sent.sha256[:8], 16), sent.size), None
+        sending = None
         try:
-            with open_bench(config) as bench, bench.in_use() as stations:
-                delivery = Delivery(config, stations, calibration, own, transfer, payload, copy)
-                delivery.run(listener(on_event, count=progress))
+            with open_bench(config) as bench:
+                sending = Sending(bench, calibration, own, sent, payload, copy)
+                sending.run(listener(on_event, count=progress), stream=stream, keep_captures=captures)
                 if _sha256(copy) != sent.sha256:
                     raise InputError(f"the copy's hash differs: {file} has changed since it was first read")
                 sent.delivered = True
         except BaseException as error:
-            if delivery is None:
+            if sending is None or not sending.attempts:
                 raise
             if not sent.delivered:
-                return _keep_failure(error, delivery, sent, out, captures).unwrap()
+                return _keep_failure(error, sending, sent, out, captures).unwrap()
             # A radio that fails to close takes nothing from a copy that has arrived.
-            return _keep(delivery.conclude(sent), copy, out, captures, error).unwrap()
-        return _keep(delivery.conclude(sent), copy, out, captures).unwrap()
+            return _keep(sending.conclude(), sent, copy, out, captures, error).unwrap()
+        return _keep(sending.conclude(), sent, copy, out, captures).unwrap()
 
 
-def analyze_send(folder: Path) -> SendResult:
+def analyze_send(folder: Path) -> PacketResult:
     """Decode the stored captures again, and check the copy's hash again."""
-    sent, record = read_send(folder)
-    result, path = review_send(sent, record, UserAlgorithms()), copy_path(folder, sent)
+    manifest, record = SEND_FOLDER.read(folder)
+    sent, path = manifest.file, copy_path(folder, manifest.file)
+    result = with_file(review_packets(record, UserAlgorithms(), sent.rate_predicted, manifest.stream), sent)
     if sent.delivered:
         try:
             with path.open("rb") as copy:
@@ -92,48 +97,51 @@ def analyze_send(folder: Path) -> SendResult:
     return result
 
 
-def write_send_report(result: SendResult, path: Path) -> None:
-    """Write a relayed file's HTML page."""
-    from testbed.report.run_page import send_page  # Matplotlib is slow to import
-
-    send_page(result).write(path)
-
-
 def _keep(
-    result: SendResult, copy: BinaryIO, out: Path, captures: bool, failure: BaseException | None = None
+    result: PacketResult,
+    sent: SentFile,
+    copy: BinaryIO,
+    out: Path,
+    captures: bool,
+    failure: BaseException | None = None,
 ) -> Outcome[dict[str, Any]]:
-    keeper, save = Keeper(), partial(_save, result, copy, captures=captures)
+    keeper, save = Keeper(), partial(_save, result, sent, copy, captures=captures)
     less: dict[str, Writer] = {"without its page and captures": partial(save, report=False, captures=False)}
     place = keeper.store(out, save, or_else=less)
-    summary = result.summary | {"received": place and str(copy_path(place, result.file))}
+    summary = result.summary | {"received": place and str(copy_path(place, sent))}
     return keeper.outcome(summary, place, failure)
 
 
 def _keep_failure(
-    error: BaseException, delivery: Delivery, sent: SentFile, out: Path, captures: bool
+    error: BaseException, sending: Sending, sent: SentFile, out: Path, captures: bool
 ) -> Outcome[dict[str, Any]]:
     """Store a failed transfer's figures beside ``out``, unless the user ended the work."""
-    log = delivery.chain.log
-    log.failure, wanted = str(error) or "interrupted", isinstance(error, TestbedError)
-    error.add_note(f"{log.delivered_bytes:,} of {sent.size:,} bytes arrived, so there is no copy")
-    result = delivery.conclude(sent, decode=wanted)
+    wanted = isinstance(error, TestbedError)
+    result = sending.conclude(str(error) or "interrupted", decode=wanted)
+    error.add_note(f"{result.summary['bytes']:,} of {sent.size:,} bytes arrived, so there is no copy")
     outcome = Outcome(result.summary, error)
-    if wanted and delivery.record.steps:
-        save = partial(_save, result, None, captures=captures)
+    if wanted and result.record.steps:
+        save = partial(_save, result, sent, None, captures=captures)
         return keep_remains(outcome, beside(out), save, "what was measured")
     return outcome
 
 
 def _save(
-    result: SendResult, copy: BinaryIO | None, folder: Path, *, captures: bool, report: bool = True
+    result: PacketResult,
+    sent: SentFile,
+    copy: BinaryIO | None,
+    folder: Path,
+    *,
+    captures: bool,
+    report: bool = True,
 ) -> None:
     with new_folder(folder) as scratch:
-        summary = result.summary | {"received": copy and copy_path(Path(), result.file).as_posix()}
-        write_send(scratch, result.file, result.record, summary, captures=captures)
+        summary = result.summary | {"received": copy and copy_path(Path(), sent).as_posix()}
+        SEND_FOLDER.write(scratch, result.record, summary, captures=captures, file=sent, stream=result.stream)
         if copy:
-            write_copy(scratch, result.file, copy)
+            write_copy(scratch, sent, copy)
         if report:
-            write_send_report(result, scratch / "report.html")
+            write_packets_report(result, scratch / "report.html")
 
 
 @contextmanager

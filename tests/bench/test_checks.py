@@ -108,7 +108,9 @@ def test_a_lower_loss_that_is_still_safe_is_a_warning(cabled):
 
 def test_send_warns_of_a_path_between_two_radios_and_stops_for_a_bare_one(libiio, tmp_path):
     (file := tmp_path / "file").write_bytes(bytes(100))
-    summary = send_file(three_radios("emulated-pluto", 40), file, tmp_path / "out", captures=False)
+    summary = send_file(
+        three_radios("emulated-pluto", 40), file, tmp_path / "out", captures=False, stream=False
+    )
     (found,) = [warning for warning in summary["warnings"] if "attenuation_db" in warning]
     assert "radios.source.attenuation_db = 30, but the path to relay loses only about 15 dB" in found
     with pytest.raises(InputError, match=r"radios\.relay\.attenuation_db"):

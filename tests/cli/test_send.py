@@ -1,3 +1,5 @@
+"""``send`` in repeated frames, and what it shares with a streamed one."""
+
 import json
 import os
 import signal
@@ -11,10 +13,9 @@ import testbed
 from sim_backend import SimulatedRadio
 from testbed.experiment.relaying.delivery import MAX_FILE_BYTES
 from testbed.workflows import send as workflow
-from tests.benches import bench, bench_text
+from tests.benches import SCALAR, bench, bench_text
 from tests.experiment.relaying.watching import Onlooker
 
-SCALAR = {"sr": {"real": [[10]]}, "rd": {"imag": [[10]]}, "rr": {"real": [[10]]}, "sd": None}
 LOOP = {"max_offset_ppm": 1}  # a search for pilots that are gone is slow
 PAYLOAD = np.random.default_rng(0).bytes(60_000)
 
@@ -27,11 +28,11 @@ def files(cli):
 
 @pytest.fixture
 def no_page(monkeypatch):
-    monkeypatch.setattr(workflow, "write_send_report", lambda result, path: None)
+    monkeypatch.setattr(workflow, "write_packets_report", lambda result, path: None)
 
 
 def send(cli, file="file.bin"):
-    return cli("send", "bench.toml", file, "--out", "out", "--json")
+    return cli("send", "bench.toml", file, "--out", "out", "--json", "--no-stream")
 
 
 def copies():
@@ -41,7 +42,7 @@ def copies():
 def test_a_file_arrives_through_real_radios_in_a_moving_room_and_decodes_again(cli, configs):
     name = "<b>summary.json"
     Path(name).write_bytes(PAYLOAD[:20_000])
-    outcome = cli("send", configs / "office.toml", name, "--out", "out", "--json")
+    outcome = cli("send", configs / "office.toml", name, "--out", "out", "--json", "--no-stream")
     summary = outcome.json
     assert (outcome.status, summary["delivered"], summary["bytes"]) == (0, True, 20_000)
     assert Path(summary["received"]).read_bytes() == PAYLOAD[:20_000]
@@ -71,7 +72,7 @@ def test_half_duplex_keeps_the_budget_however_short_the_file(cli, files, no_page
     onlooker = Onlooker(monkeypatch)
     Path("file.bin").write_bytes(PAYLOAD[:4000])
     config = bench((1, 1, 1, 1), links=SCALAR | {"rd": {"real": [[30]]}}, loop={"scheme": "ohd"})
-    summary = testbed.send_file(config, "file.bin", "out")
+    summary = testbed.send_file(config, "file.bin", "out", stream=False)
     assert summary["frames"] == len(onlooker.frames["design"])
     assert {len(powers) for powers in onlooker.frames["design"]} == {1}
     for hop, radio in (("sr", "source"), ("rd", "relay")):
@@ -101,7 +102,7 @@ def test_a_hop_that_never_works_is_named(cli, files, no_page, link, gain, words)
     Path("bench.toml").write_text(
         bench_text((1, 1, 1, 1), links=SCALAR | {link: {"real": [[gain]]}}, loop=LOOP)
     )
-    outcome = cli("send", "bench.toml", "file.bin", "--out", "out", "--json", "--no-captures")
+    outcome = cli("send", "bench.toml", "file.bin", "--out", "out", "--json", "--no-captures", "--no-stream")
     assert (outcome.status, outcome.json["bytes"]) == (3, 0) and words in outcome.json["error"]
     assert outcome.json["out"] == "out-failed" and not copies()
 
@@ -191,7 +192,7 @@ def test_a_damaged_folder_is_refused_by_name(cli, files, no_page):
     send(cli)
     manifest = json.loads(Path("out/send.json").read_text())
     for change, words in (
-        ({"version": 3}, "version"),
+        ({"version": 4}, "version"),
         ({"takes": None}, "without captures"),
         ({"takes": {}}, "does not list"),
         ({"file": manifest["file"] | {"name": "../x"}}, "file.name"),

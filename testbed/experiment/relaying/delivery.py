@@ -1,4 +1,4 @@
-"""``send``: one payload through the relay, with a new design whenever the old one has gone stale."""
+"""``send`` in repeated frames: one payload, with a new design whenever the old one has gone stale."""
 
 import time
 from collections.abc import Mapping
@@ -6,7 +6,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import BinaryIO
 
-from testbed.analysis.packets import SendResult, review_send
+from testbed.analysis.packets import PacketResult, review_packets
 from testbed.analysis.user_algorithms import UserAlgorithms
 from testbed.bench.station import Station
 from testbed.config.bench import Config
@@ -17,7 +17,7 @@ from testbed.experiment.relaying.air import Air
 from testbed.experiment.relaying.chain import Chain
 from testbed.experiment.setup import start_record
 from testbed.link import DeliveryError, Transfer
-from testbed.link.log import SentFile
+from testbed.link.log import PacketLog
 from testbed.link.stream import hop_name
 from testbed.records.calibration import Calibration
 from testbed.records.run import CHOSEN
@@ -36,8 +36,8 @@ def check_size(path: Path, size: int, config: Config) -> None:
         time_taken = f"{hours:,.1f} hours" if hours >= 2 else f"{60 * hours:.0f} minutes"
         raise InputError(
             f"{path} has {size:,} bytes, and send takes at most {MAX_FILE_BYTES >> 20} MiB. "
-            f"It would take about {time_taken}, at {_USUAL_RATE:g} bits per channel use and a pause of "
-            f"{_USUAL_PAUSE_S:g} s for each frame: send a part of it"
+            f"In repeated frames it would take about {time_taken}, at {_USUAL_RATE:g} bits per channel use "
+            f"and a pause of {_USUAL_PAUSE_S:g} s for each frame: send a part of it"
         )
 
 
@@ -60,13 +60,18 @@ class Delivery:
         self.air: Air | None = None
         self._predicted = 0.0
 
-    def conclude(self, file: SentFile, *, decode: bool = True) -> SendResult:
+    @property
+    def packets(self) -> PacketLog:
+        """The totals so far."""
+        return self.chain.log
+
+    def conclude(self, *, decode: bool = True) -> PacketResult:
         """The figures so far. With ``decode``, the kept captures are decoded for their constellations."""
         frames, self.record.packets = sum(self.chain.log.frames), {CHOSEN: self.chain.log}
-        if self.air:
-            file.rate_predicted = self._predicted / frames if frames else self.air.plan.predicted
-        model = self.air.model if self.air else None
-        return review_send(file, self.record, self._own, model, decode=decode)
+        if not self.air:
+            return review_packets(self.record, self._own, None)
+        predicted = self._predicted / frames if frames else self.air.plan.predicted
+        return review_packets(self.record, self._own, predicted, model=self.air.model, decode=decode)
 
     def run(self, emit: Listener) -> None:
         """Relay it all, or raise ``DeliveryError``."""

@@ -56,7 +56,7 @@ def test_send_keeps_the_mcs_and_names_it_when_it_cannot_deliver(tmp_path):
         "16-QAM, rate 0.50"
     }
     with pytest.raises(testbed.RadioError, match=r"fixes 16-QAM, rate 0\.50, which needs an SINR of 6\.1 dB"):
-        testbed.send_file(fixed_bench(3, 20), file, tmp_path / "lost")
+        testbed.send_file(fixed_bench(3, 20), file, tmp_path / "lost", stream=False)
 
 
 @pytest.mark.parametrize(("blocks", "failed"), [(40, 4), (200, 20), (40, 0), (40, 40)])

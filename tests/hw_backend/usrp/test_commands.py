@@ -14,10 +14,9 @@ from testbed.config.bench import parse_config
 from testbed.errors import SpoiledCaptureError
 from testbed.remote.process import NodeProcess
 from testbed.testing.probes import PERIOD, noise_like
-from tests.benches import bench_text
+from tests.benches import SCALAR, bench_text
 from tests.contract.suite import looped_config
 
-SCALAR = {"sr": {"real": [[10]]}, "rd": {"imag": [[10]]}, "rr": {"real": [[10]]}, "sd": None}
 CRYSTALS = {"radios": {"source": {"clock_ppm": 2}, "relay": {"clock_ppm": -2}}}
 
 
@@ -56,9 +55,11 @@ def test_calibrate_separates_the_planted_kappa_and_beta(usrps, cli):
     assert (found["kappa_db"], found["beta_db"]) == pytest.approx((-42, -45), abs=0.5)
 
 
-def test_send_delivers_a_file(usrps, cli):
+def test_send_delivers_a_file_in_repeated_frames(usrps, cli):
     Path("file.bin").write_bytes(payload := np.random.default_rng(0).bytes(3000))
-    succeeds(cli, usrps(bench_text((1, 1, 1, 1), links=SCALAR)), "send", "file.bin", "--out", "sent")
+    succeeds(
+        cli, usrps(bench_text((1, 1, 1, 1), links=SCALAR)), "send", "file.bin", "--no-stream", "--out", "sent"
+    )
     assert payload in [path.read_bytes() for path in Path("sent").rglob("*.bin")]
 
 
