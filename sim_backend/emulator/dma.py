@@ -6,7 +6,7 @@ Both status flags are levels, as in the FPGA: one that is cleared comes back whi
 from collections import deque
 
 import numpy as np
-from scipy.signal import fftconvolve
+from scipy import fft
 
 from sim_backend.clocks import Cancel, Tuning
 from sim_backend.front_end import FrontEnd
@@ -40,7 +40,10 @@ class Player:
 
     def push(self, block: Complex, taps: Real) -> bool:
         """Queue a block, filtered by ``taps``. Returns whether there was a gap before it."""
-        filtered = fftconvolve(block.astype(np.complex64), taps[None].astype(np.float32), axes=-1)
+        count = block.shape[-1] + len(taps) - 1
+        size = fft.next_fast_len(count)  # scipy.signal has this too, but takes a second to import
+        spectrum = fft.fft(block.astype(np.complex64), size) * fft.fft(taps.astype(np.float32), size)
+        filtered = fft.ifft(spectrum)[:, :count].copy()
         gap = self._queue.push(filtered, ringing=len(taps) - 1)
         self._clock.hold(self, self._queue.dry_s)
         return bool(gap)

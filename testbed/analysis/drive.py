@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from scipy.optimize import minimize
 
 from testbed.analysis.bench_model import BenchModel
 from testbed.arrays import Real
@@ -44,6 +43,8 @@ def design_for_amplifiers(
     def moved(x: Real) -> Design:
         tau = float(start.tau) if tied else float(np.clip(start.tau + 0.2 * x[4], *tau_range))
         return _scaled(start, x[[0, 0, 2, 2]] if tied else x[:4], tau, most)
+
+    from scipy.optimize import minimize  # slow to import, and most benches never come here
 
     simplex = np.vstack([np.zeros(5), -0.5 * np.eye(5)])
     options = {"initial_simplex": simplex, "xatol": 0.02, "fatol": 1e-3, "maxfev": 400}

@@ -1,5 +1,7 @@
 """The ``testbed`` command."""
 
+import atexit
+import gc
 import importlib
 from importlib.metadata import version
 from typing import Annotated
@@ -49,5 +51,9 @@ for _name in COMMANDS:
 
 def main() -> None:
     """Run the command line."""
+    # The libraries make some 400,000 lasting objects. By default, Python spends a tenth of a run on searching
+    # them for cycles: five times while they are imported, and again on the way out.
+    gc.set_threshold(5000)
+    atexit.register(gc.freeze)
     streams.protect()
     app(prog_name="testbed")

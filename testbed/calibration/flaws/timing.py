@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from fractions import Fraction
 
 import numpy as np
+import scipy  # loads scipy.signal, which takes a second, only for a recording that needs it
 from scipy import fft
-from scipy.signal import resample, resample_poly
 
 from testbed.arrays import Complex, Index, Real, usual_power
 from testbed.calibration.cancel.choice import first_guess
@@ -86,7 +86,8 @@ def _trace(tx: Complex, received: Complex) -> Trace | None:
         return None
     spectrum, cfo, nmse = seed
     received = received * carrier(-cfo, range(len(received)))
-    template, most = resample(spectrum, _FINE * len(spectrum), domain="freq"), _tolerance(nmse)
+    template = scipy.signal.resample(spectrum, _FINE * len(spectrum), domain="freq")
+    most = _tolerance(nmse)
     searches, lag, found = _MAX_SEARCHED // len(spectrum), 0.0, []
     for start in loud:
         times = np.arange(start, start + STEP)
@@ -221,7 +222,7 @@ def find_far_clock(tx: Complex, rx: Complex) -> Timing | None:
     tx, row = tx[:, :_FAR_TRACED], rx[int(rx[:, first : first + _FAR_TRACED].var(axis=1).argmax()), first:]
 
     def resampled(ratio: Fraction, count: int) -> Complex:
-        return resample_poly(row[: int(count / ratio)], ratio.numerator, ratio.denominator)[None]
+        return scipy.signal.resample_poly(row[: int(count / ratio)], ratio.numerator, ratio.denominator)[None]
 
     def share(ratio: Fraction) -> float:
         found = acquire(Sent(tx, repeats=False), resampled(ratio, 2 * _FAR_STRETCH)[:, -_FAR_STRETCH:])
