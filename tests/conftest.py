@@ -1,11 +1,15 @@
 import ctypes.util
+import gc
 import json
 import os
 import shutil
 import signal
 import subprocess
 import sys
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import cache
+from importlib.metadata import entry_points
 from pathlib import Path
 
 # Test workers already fill the cores; spinning BLAS threads would only slow them.
@@ -20,6 +24,9 @@ settings.load_profile("seeded")
 # A background job starts with these ignored, and the processes that tests start would inherit that.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 signal.signal(signal.SIGHUP, signal.SIG_DFL)
+
+# Searching the libraries' and the collected tests' objects for cycles would take a tenth of the time.
+gc.set_threshold(5000)
 
 ROOT = Path(__file__).parent.parent
 
@@ -40,6 +47,36 @@ def pytest_addoption(parser):
         metavar=("OUTPUT", "INPUT"),
         help="for a USRP of unknown model",
     )
+
+
+def pytest_configure(config):
+    """Let one worker compile each kernel, while the others wait for it and then load it."""
+    if not hasattr(config, "workerinput") or os.name != "posix":
+        return
+    import fcntl
+
+    from testbed.optimize.kernel import caching
+
+    def in_turn(source, *arguments, compile_cached=caching.compile_cached, **options):
+        with Path(source.__code__.co_filename).open() as file:
+            with suppress(OSError):  # a network drive may refuse
+                fcntl.flock(file, fcntl.LOCK_EX)
+            return compile_cached(source, *arguments, **options)
+
+    caching.compile_cached = in_turn
+
+
+def pytest_collection_finish():
+    gc.freeze()
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _backends_listed_once():
+    """Listing the entry points reads every installed package, several times for each config."""
+    from testbed.config import backends
+
+    listed = cache(lambda group, _path: entry_points(group=group))
+    backends.entry_points = lambda group: listed(group, tuple(sys.path))
 
 
 @pytest.fixture(scope="session")
@@ -66,16 +103,22 @@ def libiio():
 
 @pytest.fixture
 def pdfs():
-    """Ask for this to get real PDFs. They double a report's time, so other tests get empty ones."""
+    """Ask for this to get real PDFs and PNGs. Other tests get empty ones: see ``tests.quick_plots``."""
+
+
+@pytest.fixture
+def pngs():
+    """Ask for this to get real PNGs, in half the time that ``pdfs`` takes."""
 
 
 @pytest.fixture(autouse=True)
 def _plots(request, monkeypatch, caplog):
     """A page outlives a plot that fails, so no test would notice the failure without this."""
     from testbed.report import drawing
+    from tests import quick_plots
 
     if "pdfs" not in request.fixturenames:
-        real = drawing.saved
+        real = drawing.saved if "pngs" in request.fixturenames else quick_plots.saved
         monkeypatch.setattr(drawing, "saved", lambda plot, to: b"" if to.form == "pdf" else real(plot, to))
     yield
     messages = [record.getMessage() for record in caplog.get_records("call")]

@@ -14,13 +14,13 @@ import pytest
 from testbed import analyze_run, read_calibration, read_design_file, read_sweep, run_sweep
 from testbed.errors import StorageError
 from tests.benches import bench_text
+from tests.quick_plots import command_line
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs signals, pipes and file size limits")
 
-# The real command, with a mishap that strikes as it first creates a result's file.
+# A mishap that strikes as the command first creates a result's file.
 STRIKING = """
 import os, pathlib, resource, signal, sys
-from testbed.cli.main import main
 
 mishap, struck = sys.argv.pop(1), []
 
@@ -30,7 +30,6 @@ def strike(event, arguments):
         exec(mishap)
 
 sys.addaudithook(strike)
-main()
 """
 CTRL_C = "os.kill(os.getpid(), signal.SIGINT); " * 2
 COMMANDS = {
@@ -64,7 +63,7 @@ def inputs(tmp_path, monkeypatch):
 
 def struck(mishap, name, *, out=None, cwd=None):
     arguments, usual, key = COMMANDS[name]
-    command = [sys.executable, "-c", STRIKING, mishap, *arguments, "--out", out or usual, "--json"]
+    command = command_line(mishap, *arguments, "--out", out or usual, "--json", before=STRIKING)
     done = subprocess.run(command, capture_output=True, text=True, timeout=300, cwd=cwd)
     result = json.loads(done.stdout)
     assert result[key] and result["exit_status"] == done.returncode and result["error"] in done.stderr
@@ -76,8 +75,7 @@ def unread(*arguments):
     reader, writer = os.pipe()
     os.close(reader)
     with os.fdopen(writer) as pipe:
-        command = [sys.executable, "-m", "testbed", *arguments]
-        return subprocess.run(command, stdout=pipe, stderr=pipe, timeout=300).returncode
+        return subprocess.run(command_line(*arguments), stdout=pipe, stderr=pipe, timeout=300).returncode
 
 
 def test_rounds_go_on_when_the_reader_has_gone():
@@ -86,9 +84,9 @@ def test_rounds_go_on_when_the_reader_has_gone():
 
 
 def test_a_live_calibration_that_nobody_reads_is_stored():
-    Path("bench.toml").write_text(
-        bench_text((1, 1, 1, 1), assumed={"sr": {"snr_db": 9}, "rd": {"snr_db": 9}})
-    )
+    quick = {"frame_samples": 4096, "drive_steps": 3, "gain_steps": 1, "max_rounds": 1}
+    alone = {"sr": {"snr_db": 9}, "rd": {"snr_db": 9}}
+    Path("bench.toml").write_text(bench_text((1, 1, 1, 1), assumed=alone, calibrate=quick))
     assert unread("calibrate", "bench.toml") == 0
     (path,) = Path("results").iterdir()
     assert "relay" in read_calibration(path).radios
@@ -139,7 +137,7 @@ def test_ctrl_c_waits_for_the_write():
 def test_the_working_folder_is_filled_and_not_replaced():
     Path("here").mkdir()
     before = Path("here").stat().st_ino
-    command = [sys.executable, "-m", "testbed", "run", "../bench.toml", "--out", "."]
+    command = command_line("run", "../bench.toml", "--out", ".")
     shell = subprocess.run(["sh", "-c", '"$@" >&2 && ls -A', "sh", *command], cwd="here", capture_output=True)
     assert b"run.json" in shell.stdout and b".partial" not in shell.stdout
     assert Path("here").stat().st_ino == before

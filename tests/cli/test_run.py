@@ -87,7 +87,7 @@ def test_a_failure_has_a_status_and_a_cause_and_leaves_no_result(cli, changes, o
         assert [path.name for path in Path().iterdir()] == ["bench.toml"]
 
 
-def test_the_report_is_self_contained_and_keeps_text_as_text(cli):
+def test_the_report_is_self_contained_and_keeps_text_as_text(cli, pngs):
     assumed = {"sr": {"snr_db": 15}, "rd": {"snr_db": 12}}
     config = write("# <script>alert(1)</script>\n" + bench_text(SMALL, assumed=assumed), "a&b.toml")
     assert "the other links are assumed" in cli("run", config, "--out", "out").stdout

@@ -20,7 +20,7 @@ def summary():
         return list(csv.DictReader(file))
 
 
-def test_the_example_writes_every_trial_a_summary_and_plots(cli, configs):
+def test_the_example_writes_every_trial_a_summary_and_plots(cli, configs, pngs):
     text = (configs / "sweep-inr.toml").read_text().replace("trials = ", "trials = 3 # ")
     outcome = cli("sweep", write(text), "--out", "out", "--workers", 1)
     assert outcome.status == 0 and "264 solved, 0 reused, 0 failed" in outcome.stdout

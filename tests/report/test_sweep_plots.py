@@ -33,7 +33,7 @@ def test_a_curve_is_the_mean_in_its_interval_in_the_order_of_its_axis():
         (dataset(snr_r_db=range(20), inr_r_db=range(15), tx_antennas=[1, 2]), 2, True),
     ],
 )
-def test_any_grid_can_be_drawn_and_a_partial_plot_says_so(data, panels, partial):
+def test_any_grid_can_be_drawn_and_a_partial_plot_says_so(data, panels, partial, pngs):
     plot = sweep_plot(data, "rate")
     assert len(plot.panels) == panels and plot_files(plot)["png"].startswith(b"\x89PNG")
     assert ("Only part of the grid" in plot.caption) is partial

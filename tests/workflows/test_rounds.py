@@ -26,7 +26,7 @@ def media(monkeypatch):
     return opened
 
 
-def test_a_planted_change_shows_as_drift_and_self_interference(tmp_path, media):
+def test_a_planted_change_shows_as_drift_and_self_interference(tmp_path, media, pngs):
     def move(row, _result):
         medium = media[-1]
         assert not medium.emissions()
