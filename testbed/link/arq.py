@@ -7,7 +7,7 @@ from operator import attrgetter
 from typing import BinaryIO
 
 from testbed.errors import InputError, RadioError
-from testbed.link.pieces import Piece, Span, Spans, Transfer
+from testbed.link.pieces import Piece, Span, Spans, Transfer, runs_of
 from testbed.link.stream import hop_name
 from testbed.link.traffic import read_span, write_span
 
@@ -59,8 +59,8 @@ class Sender(ABC):
 
     def mark_sent(self, pieces: Iterable[Piece]) -> None:
         """Hold back the pieces that a frame really carries until it is settled."""
-        for piece in pieces:
-            for span in self._waiting.within(piece.span):
+        for run in runs_of(pieces):
+            for span in self._waiting.within(run):
                 self._waiting.remove(span)
                 self._in_flight.add(span)
 
@@ -76,8 +76,8 @@ class Sender(ABC):
                 for spans in (self._in_flight, self._waiting, *self._losses):
                     spans.remove(part)
                 self._release(part)
-        for piece in sent:
-            for span in self._in_flight.within(piece.span):
+        for run in runs_of(sent):
+            for span in self._in_flight.within(run):
                 self._lose(span, counted=not hit)
         if self._losses[-1].size:
             raise DeliveryError(

@@ -5,20 +5,20 @@ the way, and a slow hop holds the source back.
 """
 
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 
 from testbed.link.arq import RelayQueue
-from testbed.link.pieces import OFFSET_MODULUS, Piece, Span, Transfer
+from testbed.link.pieces import OFFSET_MODULUS, Piece, Span, Transfer, runs_of
 from testbed.link.traffic import Traffic
 
 ENDLESS = 2**62  # bytes: the size of a stream, and the room in queues that the window bounds
 
 
 class _Queue(RelayQueue):
-    """Asks for more bytes whenever a frame could carry more than are waiting."""
+    """Asks for more bytes whenever a frame could carry more than are waiting. It counts no losses."""
 
     def __init__(self, transfer: Transfer, more: Callable[[int], Iterable[Piece]]) -> None:
-        super().__init__(transfer, capacity_bytes=ENDLESS)
+        super().__init__(transfer, capacity_bytes=ENDLESS, retransmissions=0)
         self._more = more
 
     def peek(self, limit: int) -> list[Piece]:
@@ -33,7 +33,7 @@ class Flow:
         self._traffic, self._now_s, self.transfer = traffic, now_s, Transfer(transfer_id, ENDLESS)
         self.queues = {"sr": _Queue(self.transfer, self._take), "rd": _Queue(self.transfer, self._forward)}
         self._decoded: deque[Piece] = deque()  # by the relay, on their way to its sender's thread
-        self._arrived = RelayQueue(self.transfer, capacity_bytes=ENDLESS)
+        self._arrived = RelayQueue(self.transfer, capacity_bytes=ENDLESS, retransmissions=0)
         self.is_open, self.window_bytes = False, 0
         self.taken_bytes = self.delivered_bytes = self.longest_queue_bytes = self.timed_units = 0
         self.latency_sum_s, self._taking = 0.0, False
@@ -43,10 +43,13 @@ class Flow:
         """Whether the traffic has ended, and all of it has been delivered."""
         return self._traffic.finished and not self._taking and self.delivered_bytes == self.taken_bytes
 
-    def arrive(self, hop: str, pieces: Iterable[Piece]) -> list[Span]:
+    def arrive(self, hop: str, pieces: Sequence[Piece]) -> list[Span]:
         """Hand over what a hop's receiver has decoded. Returns the acknowledgements."""
         base = self.delivered_bytes - OFFSET_MODULUS // 2
-        whole = [Piece(base + (offset - base) % OFFSET_MODULUS, data) for offset, data in pieces]
+        data, whole = b"".join(piece.data for piece in pieces), []
+        for start, stop in runs_of(pieces):  # a frame's blocks mostly follow one another
+            whole.append(Piece(base + (start - base) % OFFSET_MODULUS, data[: stop - start]))
+            data = data[stop - start :]
         if hop == "sr":
             self._decoded.extend(whole)
         else:

@@ -60,6 +60,21 @@ class Piece(NamedTuple):
         return Piece(start, self.data[start - self.offset : max(start, stop) - self.offset])
 
 
+def runs_of(pieces: Iterable[Piece]) -> list[Span]:
+    """Give the spans that the pieces cover, with one for each run of pieces that follow one another.
+
+    >>> runs_of([Piece(0, b"ab"), Piece(2, b"c"), Piece(5, b"d")])
+    [Span(start=0, stop=3), Span(start=5, stop=6)]
+    """
+    edges: list[int] = []
+    for offset, data in pieces:
+        if edges and edges[-1] == offset:
+            edges[-1] += len(data)
+        else:
+            edges += offset, offset + len(data)
+    return list(map(Span, edges[::2], edges[1::2]))
+
+
 def fill_block(waiting: deque[Piece], size: int, *, wrap: bool = False) -> tuple[bytes, list[Piece]]:
     """Take what fits from the front of ``waiting``. Returns a block of ``size`` bytes and its pieces.
 

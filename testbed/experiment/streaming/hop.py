@@ -14,6 +14,7 @@ from testbed.link.state import RxFrame, TxFrame, add_frame
 from testbed.phy.frame import Layout, Slot
 from testbed.phy.receiver import Reception
 from testbed.phy.receiver.stream import StreamReceiver, TrackedFrame
+from testbed.phy.receiver.tracking.canceller import OwnLink
 
 _UNHEARD = RxFrame(spoiled="the receiver was searching")
 
@@ -32,9 +33,18 @@ class Hop:
     acknowledgements and SINRs come back the same way. A report can be up to ``lag`` frames late.
     """
 
-    def __init__(self, name: str, air: Air, flow: Flow, log: PacketLog, lag: int, block_samples: int) -> None:
+    def __init__(
+        self,
+        name: str,
+        air: Air,
+        flow: Flow,
+        log: PacketLog,
+        lag: int,
+        block_samples: int,
+        own: OwnLink | None,
+    ) -> None:
         self.name, self._plan, self._flow, self._log, self._lag = name, air.plan, flow, log, lag
-        self.receiver = _stream_receiver(name, air, self._decode, lag * block_samples)
+        self.receiver = _stream_receiver(name, air, self._decode, lag * block_samples, own)
         self._unsettled: deque[_Sent] = deque()
         self._reports: deque[tuple[int, RxFrame, list[Span]]] = deque()
         self._number, self._energy = 0, 0.0
@@ -111,7 +121,7 @@ def layouts_in(air: Air, period: int) -> dict[str, Layout]:
 
 
 def _stream_receiver(
-    hop: str, air: Air, decode: Callable[[Reception], RxFrame], history: int
+    hop: str, air: Air, decode: Callable[[Reception], RxFrame], history: int, own: OwnLink | None
 ) -> StreamReceiver[RxFrame]:
     plan, node = air.plan, HOPS[hop][1]
     work = {
@@ -123,8 +133,4 @@ def _stream_receiver(
         period: make_receiver(air.model, node, layouts_in(air, period), air.cfos[hop])
         for period in sorted(work, key=lambda period: -work[period])
     }
-    own = None
-    if node == "relay" and "rr" in air.model.priors:
-        layouts = {period: each["rd"].layout for period, each in enumerate(plan.states) if "rd" in each}
-        own = air.model.priors["rr"], layouts
-    return StreamReceiver(searchers, decode, history, own, cancels=air.model.setup.cancels)
+    return StreamReceiver(searchers, decode, history, own)

@@ -9,6 +9,7 @@ from testbed.bench.radios import silent_afterwards
 from testbed.bench.station import Station
 from testbed.bench.streams import StationStream
 from testbed.dsp.alignment import MAX_SFO
+from testbed.dsp.waveforms import UNIT_POWER
 from testbed.experiment.relaying.air import Air
 from testbed.experiment.streaming.clocks import Lockstep, Threads
 from testbed.experiment.streaming.hop import Hop
@@ -18,6 +19,7 @@ from testbed.link import DeliveryError, Transfer
 from testbed.link.flow import Flow
 from testbed.link.log import HOPS, PacketLog, StreamLog
 from testbed.link.stream import hop_name
+from testbed.phy.receiver.tracking.canceller import OwnLink
 from testbed.records.run import CHOSEN, StepCaptures
 from testbed.streaming import MOST_QUEUED_BLOCKS, MOST_QUEUED_SAMPLES, StreamSetup
 
@@ -49,9 +51,11 @@ class Session:
         probes = air.probe(CHOSEN, Transfer(flow.transfer.id, 0))
         self._gains_db = {node: _receive_gain_db(probes, node) for _, node in HOPS.values()}
         alone = [period for period, states in enumerate(air.plan.states) if set(states) == {"rd"}]
-        self._deafened = bool(alone) and (
-            not air.model.setup.cancels
-            or air.gains_db[alone[0]]["relay"] < self._gains_db["relay"] - _DEAFENING_DB
+        self._own = _own_link(air, stations["relay"])
+        self._deafened = bool(alone) and not (
+            self._own
+            and self._own.cancels
+            and air.gains_db[alone[0]]["relay"] >= self._gains_db["relay"] - _DEAFENING_DB
         )
         # The guard lets the relay keep up with a faster source. If they take turns, it holds the echoes too.
         frame, own = air.record.band.period, air.model.priors.get("rr")
@@ -74,7 +78,16 @@ class Session:
         self._flow.window_bytes = self._window_bytes()
         lag = 2 * self.round_trip + 2  # the receiver's queue may be full too
         self.hops = {
-            hop: Hop(hop, self.air, self._flow, self._packets, lag, self.block_samples) for hop in HOPS
+            hop: Hop(
+                hop,
+                self.air,
+                self._flow,
+                self._packets,
+                lag,
+                self.block_samples,
+                self._own if hop == "sr" else None,
+            )
+            for hop in HOPS
         }
         kept = KeptCaptures(self.air, self._stations, self.hops) if self._keeps else None
         clock: Lockstep | Threads | None = None
@@ -104,11 +117,12 @@ class Session:
     @property
     def is_clipping(self) -> bool:
         """Whether a receiver clips throughout, so that the gains no longer suit the room."""
-        own_run = math.ceil(1 / min(self.air.plan.shares)) if self._deafened else 0
+        plan = self.air.plan
+        # A receiver that rests in one period may clip in it, and every block has a part of that period.
         return any(
-            each.clipped_blocks >= _CLIPPED_BLOCKS + min(own_run, 32)
-            for each in self.workers
-            if isinstance(each, Reader)
+            reader.clipped_blocks >= _CLIPPED_BLOCKS
+            and all(hop in states for states in plan.states if states)
+            for hop, reader in zip(HOPS, self._readers, strict=True)
         )
 
     def _start(self, blocks: int, start_s: float, kept: KeptCaptures | None) -> Lockstep | Threads:
@@ -140,7 +154,7 @@ class Session:
             )
             for hop, (name, _) in HOPS.items()
         ]
-        relay, destination = readers = [
+        relay, destination = self._readers = [
             Reader(
                 name,
                 streams[name],
@@ -151,7 +165,7 @@ class Session:
             )
             for hop, (_, name) in HOPS.items()
         ]
-        self.workers = [*senders, *readers]
+        self.workers = [*senders, relay, destination]
         # A radio starts to send with its first block, so all that fills the queues is made before that.
         for transmitter in senders * blocks:
             transmitter.prepare()
@@ -159,7 +173,7 @@ class Session:
             transmitter.step()
         if streams["relay"].due_s is not None:
             return Lockstep(source, (relay, self._relay), destination)
-        for reader in readers:
+        for reader in self._readers:
             reader.prepare()
         return Threads(self.workers, destination, self.block_s, start_s)
 
@@ -183,3 +197,16 @@ class Session:
 def _receive_gain_db(probes: Sequence[StepCaptures], node: str) -> float:
     """Choose the lowest gain that a period's probe settled on, as a stream has one gain for both."""
     return min(step.received[node].settings.rx_gain_db for step in probes if node in step.received)
+
+
+def _own_link(air: Air, relay: Station) -> OwnLink | None:
+    """Describe the relay's own signal to its receiver. None if the sounding could not find it."""
+    if (prior := air.model.priors.get("rr")) is None:
+        return None
+    states, bits = air.plan.states, relay.radio.info.converter_bits
+    return OwnLink(
+        prior,
+        {period: each["rd"].layout for period, each in enumerate(states) if "rd" in each},
+        rounding=4.0 ** -(bits or 24) / UNIT_POWER,  # a step² / 12 in I and in Q, and half as much again
+        cancels=air.model.setup.cancels and any(len(each) == 2 for each in states),
+    )

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 from scipy import fft
 
-from testbed.arrays import Complex, Real, complex_normal, mean_power
+from testbed.arrays import Complex, Mask, Real, complex_normal, mean_power
 from testbed.dsp.alignment import Alignment
 from testbed.dsp.bursts import blanked, hit_samples
 from testbed.dsp.statistics import covariance, without_dc
@@ -130,21 +130,38 @@ class Receiver:
             prior.weights,
         )
 
-    def align(
-        self, samples: Complex, prior: LinkPrior, *, quick: bool = False, coarse: bool = False
-    ) -> Alignment | None:
-        """Find the wanted frame's timing and CFO, or only the ``coarse`` ones.
+    def align(self, samples: Complex, prior: LinkPrior) -> Alignment | None:
+        """Find the timing and the CFO of a repeating frame."""
+        assert self.layout is not None
+        return search(self._notched(samples, prior), self.layout.known[1], prior, self._preamble)
 
-        A ``quick`` search tries only the preamble, if that should be plain.
+    def align_once(self, samples: Complex, cfos: CfoSearch, *, fine: bool) -> Alignment | None:
+        """Find a frame that was sent once, by its preamble if that should be plain.
+
+        The timing can be ``fine`` only if the frame lies in the middle of the ``samples``.
         """
         assert self.layout is not None
-        form = self.layout.format
-        quick = quick and self._is_plain(prior, self.layout, len(form.subcarriers), samples)
-        if prior.weights is not None:  # a narrowband neighbour would hide the frame
-            frequencies = fft.fftfreq(samples.shape[1]) - prior.search.centre
-            samples = fft.ifft(fft.fft(samples) * np.interp(frequencies, form.frequencies, prior.weights))
-        preamble = int(form.starts[0]) + form.fft_size
-        return search(samples, self.layout.known[1], prior, preamble, quick=quick, coarse=coarse)
+        prior, frame = replace(self.wanted, search=cfos), self.layout.known[1]
+        plain = self._is_plain(prior, self.layout, len(self.layout.format.subcarriers), samples)
+        hit = hit_samples(samples := self._notched(samples, prior))
+        if (found := detect(samples, frame, cfos, hit, self._preamble, quick=plain)) is None or not fine:
+            return found
+        # Beside silence, the frame itself looks like a burst.
+        return _timed(samples, frame, found, prior, hit & (hit.mean() < 0.5))
+
+    @property
+    def _preamble(self) -> int:
+        assert self.layout is not None
+        return int(self.layout.format.starts[0]) + self.layout.format.fft_size
+
+    def _notched(self, samples: Complex, prior: LinkPrior) -> Complex:
+        """Turn down a narrowband neighbour, which would hide the frame."""
+        if prior.weights is None or self.layout is None:
+            return samples
+        frequencies = fft.fftfreq(samples.shape[1]) - prior.search.centre
+        return fft.ifft(
+            fft.fft(samples) * np.interp(frequencies, self.layout.format.frequencies, prior.weights)
+        )
 
     def cancel(self, samples: Complex, frame: Complex, under: Reception | None = None) -> Fit | None:
         """Fit the node's own ``frame`` to the capture. None if it is too weak to find.
@@ -192,18 +209,14 @@ def _full_rank(samples: Complex) -> Complex:
     )
 
 
-def search(
-    samples: Complex,
-    frame: Complex,
-    prior: LinkPrior,
-    head: int,
-    *,
-    quick: bool = False,
-    coarse: bool = False,
-) -> Alignment | None:
+def search(samples: Complex, frame: Complex, prior: LinkPrior, head: int) -> Alignment | None:
     """Find the timing and the CFO of a known ``frame``, by its first ``head`` samples if they are enough."""
     hit = hit_samples(samples)
-    if (found := detect(samples, frame, prior.search, hit, head, quick=quick)) is None or coarse:
-        return found
+    if (coarse := detect(samples, frame, prior.search, hit, head)) is None:
+        return None
+    return _timed(samples, frame, coarse, prior, hit)
+
+
+def _timed(samples: Complex, frame: Complex, coarse: Alignment, prior: LinkPrior, hit: Mask) -> Alignment:
     # The paths keep the gains with which they were sounded, although the bursts' share of the frame is gone.
-    return fine_timing(blanked(samples, hit) / (1 - hit.mean()), frame, found, prior.response, prior.profile)
+    return fine_timing(blanked(samples, hit) / (1 - hit.mean()), frame, coarse, prior.response, prior.profile)

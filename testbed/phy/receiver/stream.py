@@ -12,13 +12,12 @@ from typing import Generic, Protocol, TypeVar
 import numpy as np
 
 from testbed.arrays import Complex, Mask
-from testbed.dsp.alignment import Alignment
 from testbed.dsp.statistics import without_dc
 from testbed.dsp.waveforms import MARGIN
-from testbed.phy.frame import Layout, Slot
+from testbed.phy.frame import Slot
 from testbed.phy.receiver.estimation import Reception
-from testbed.phy.receiver.receiver import LinkPrior, Receiver
-from testbed.phy.receiver.tracking.canceller import Canceller
+from testbed.phy.receiver.receiver import Receiver
+from testbed.phy.receiver.tracking.canceller import Canceller, OwnLink
 from testbed.phy.receiver.tracking.ring import SampleRing
 from testbed.phy.receiver.tracking.tracker import Clock, Tracker
 
@@ -67,10 +66,9 @@ class _Search:
 class StreamReceiver(Generic[D]):
     """Receives one hop's frames, with the ``searchers`` of their layouts by period, the likeliest first.
 
-    A node that also sends gives the ``own`` link's prior and its own layouts. It then finds its own delay,
-    and subtracts its signal if it ``cancels``. ``history`` is how many samples may lie between the newest
-    that either end has sent and the newest that was received. ``expect`` and ``note_sent`` may be called from
-    another thread.
+    A node that also sends gives its ``own`` link. ``history`` is how many samples may lie between the newest
+    that either end has sent and the newest that was received. ``expect`` and the methods that ``note`` what
+    this node sends may be called from another thread.
     """
 
     def __init__(
@@ -78,11 +76,9 @@ class StreamReceiver(Generic[D]):
         searchers: Mapping[int, Receiver],
         decode: Callable[[Reception], D],
         history: int,
-        own: tuple[LinkPrior, Mapping[int, Layout]] | None = None,
-        *,
-        cancels: bool = True,
+        own: OwnLink | None = None,
     ) -> None:
-        self._searchers, self._decode, self._cancels = searchers, decode, cancels
+        self._searchers, self._decode, self._cancels = searchers, decode, bool(own and own.cancels)
         layouts = {period: each.layout for period, each in searchers.items() if each.layout}
         first, self._period = next(iter(searchers.values())), next(iter(layouts.values())).format.period
         gain = 1 / float(first.noise_floor.mean())
@@ -90,7 +86,7 @@ class StreamReceiver(Generic[D]):
         self._ring = SampleRing(len(first.noise_floor), 5 * self._span)
         priors = {period: each.wanted for period, each in searchers.items()}
         self._tracker = Tracker(priors, layouts, gain, self._ring)
-        self._own = Canceller(*own, gain, history) if own else None
+        self._own = Canceller(own, gain, history) if own else None
         self._slots: deque[Slot] = deque(maxlen=history // self._period + 4)
         self._breaks: deque[tuple[int, int]] = deque(maxlen=64)
         self._search, self._own_search = _Search(), _Search()
@@ -188,11 +184,6 @@ class StreamReceiver(Generic[D]):
             self._lose_own(first + self._period)
         return without_dc((samples if left is None else left).astype(complex)) / self._scale
 
-    def _align(self, searcher: Receiver, samples: Complex, *, coarse: bool = False) -> Alignment | None:
-        return searcher.align(
-            samples, replace(searcher.wanted, search=self._cfo_search), quick=True, coarse=coarse
-        )
-
     def _look(self) -> None:
         """Look for any frame's preamble."""
         first = self._search.first = max(self._search.first, self._ring.oldest)
@@ -201,7 +192,7 @@ class StreamReceiver(Generic[D]):
             assert searcher.layout is not None
             if searcher.layout.format not in forms:
                 forms.add(searcher.layout.format)
-                if found := self._align(searcher, samples, coarse=True):
+                if found := searcher.align_once(samples, self._cfo_search, fine=False):
                     self._candidate = first + round(-found.start % self._period / (1 + found.sfo))
                     return
         self._search.fail(self._period)
@@ -212,7 +203,7 @@ class StreamReceiver(Generic[D]):
         first, self._candidate = self._candidate - MARGIN, None
         samples = self._cancelled(first)
         for period, searcher in self._searchers.items():
-            found = self._align(searcher, samples)
+            found = searcher.align_once(samples, self._cfo_search, fine=True)
             if found is None or (start := -found.start % self._period / (1 + found.sfo)) > 2 * MARGIN:
                 continue
             self._tracker.restart()

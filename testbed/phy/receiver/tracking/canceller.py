@@ -6,9 +6,9 @@ image before the taps, and the receiver's image after them.
 
 from collections import deque
 from collections.abc import Mapping
+from dataclasses import dataclass
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
 from testbed.arrays import Complex, Real
@@ -19,6 +19,7 @@ from testbed.phy.frame import Layout, Slot
 from testbed.phy.receiver.detection import locate
 from testbed.phy.receiver.receiver import LinkPrior
 from testbed.phy.receiver.timing import fine_timing
+from testbed.phy.receiver.tracking import frame_kernels
 from testbed.phy.receiver.tracking.kalman import ModeFilter
 from testbed.phy.receiver.tracking.modes import modes_of
 from testbed.phy.receiver.tracking.polynomial import Polynomial
@@ -33,17 +34,34 @@ _MISSING = 0.5  # the error of the signal's gain at which it has moved in time, 
 _EVIDENCE = 50.0  # times the error that noise alone would give
 
 
+@dataclass(frozen=True, eq=False)
+class OwnLink:
+    """Holds what a node knows of its own signal: the ``prior`` of its link, and its ``layouts`` by period.
+
+    ``rounding`` is the power by which its converter changes each sample. Unless the node ``cancels``, it only
+    finds its delay.
+    """
+
+    prior: LinkPrior
+    layouts: Mapping[int, Layout]
+    rounding: float = 0.0
+    cancels: bool = True
+
+
 class Canceller:
     """Predicts the node's own signal in its received samples, from what it has ``sent``.
 
     Received sample t holds sent sample t − ``delay``, which is None until ``search`` has found it.
-    ``layouts`` are the node's own, by period. ``gain`` brings the ``prior``'s powers to the samples' unit.
+    ``gain`` brings the prior's powers to the samples' unit.
     """
 
-    def __init__(self, prior: LinkPrior, layouts: Mapping[int, Layout], gain: float, history: int) -> None:
+    def __init__(self, link: OwnLink, gain: float, history: int) -> None:
+        prior, layouts = link.prior, link.layouts
         self._prior, self._gain, self._periods = prior, gain, list(layouts)
         outputs, inputs = prior.response.taps.shape[1:]
-        self._filter = ModeFilter(modes_of(prior.profile, list(layouts.values()), gain), outputs)
+        self._filter = ModeFilter(
+            modes_of(prior.profile, list(layouts.values()), gain, link.rounding), outputs
+        )
         self._period, self._lags = layouts[self._periods[0]].format.period, self._filter.modes.lags
         self._size = max(_SHORTEST_BLOCK, 1 << (4 * len(self._lags) - 1).bit_length())
         self._hop = self._size - len(self._lags)
@@ -57,6 +75,7 @@ class Canceller:
         self.sent = SampleRing(inputs, history)
         self.slots: deque[Slot] = deque(maxlen=history // self._period + 4)
         self.delay: int | None = None
+        self.power = 0.0  # of the signal that was last checked, on each antenna
 
     def search(self, samples: Complex, first: int, earliest: int) -> bool:
         """Find the delay of ``samples`` from index ``first``, if they were sent after index ``earliest``."""
@@ -87,7 +106,6 @@ class Canceller:
         blocks, self._count, self._middle = -(-count // self._hop), count, first + count / 2
         self._input = self._read(first - self.delay - self._lags[-1], blocks * self._hop + len(self._lags))
         self._times = ((np.arange(blocks) + 0.5) * self._hop - count / 2).astype(np.float32) / self._period
-        self._envelopes = np.stack([np.ones(blocks), self._times]).astype(np.complex64)
         self._spectra: Complex | None = None
         self._filter.predict(self._middle / self._period)
         if self._flaws:
@@ -97,12 +115,14 @@ class Canceller:
         """Compute the node's own signal ``(M, count)`` as it is now estimated."""
         if self._spectra is None:
             source = self._flaws[0].output() if self._flaws else self._input
-            self._spectra = fft.fft(sliding_window_view(source, self._size, axis=1)[:, :: self._hop])
-        self._response = (self._filter.taps() @ self._steering).reshape(
-            2, -1, len(self._input), 1, self._size
-        )
-        value, slope = self._response
-        blocks = np.sum((value + slope * self._times[:, None]) * self._spectra, axis=1)
+            shape, strides = (
+                (len(source), len(self._times), self._size),
+                (source.strides[0], 8 * self._hop, 8),
+            )
+            self._spectra = fft.fft(np.ndarray(shape, np.complex64, source, strides=strides))
+        self._response = (self._filter.taps() @ self._steering).reshape(2, -1, len(self._input), self._size)
+        blocks = np.empty((self._response.shape[1], *self._spectra.shape[1:]), np.complex64)
+        frame_kernels.filter_blocks(self._spectra, self._response, self._times, blocks)
         blocks = fft.ifft(blocks, overwrite_x=True)[..., : self._hop]
         signal = blocks.reshape(len(blocks), -1)[:, : self._count]
         if self._flaws:
@@ -112,10 +132,12 @@ class Canceller:
 
     def is_missing(self, samples: Complex, signal: Complex) -> bool:
         """Say whether the ``samples`` lack the predicted ``signal``, as after an unreported gap."""
-        energy = np.vdot(signal, signal).real
-        miss = abs(np.vdot(signal, samples) - energy)
-        noise = np.vdot(samples, samples).real / samples.shape[1]
-        return bool(miss > _MISSING * energy and miss**2 > _EVIDENCE * noise * energy)
+        energy = sum(float(np.vdot(row, row).real) for row in signal)
+        miss = abs(sum(complex(np.vdot(*rows)) for rows in zip(signal, samples, strict=True)) - energy)
+        self.power = energy / signal.size
+        if miss <= _MISSING * energy:
+            return False
+        return bool(miss**2 > _EVIDENCE * energy * np.vdot(samples, samples).real / samples.shape[1])
 
     def uncertainty(self, activity: Real) -> float:
         """Predict the power that ``signal`` leaves on each antenna."""
@@ -132,8 +154,9 @@ class Canceller:
         blocks[:, :whole, : self._hop] = error[:, : whole * self._hop].reshape(len(error), whole, -1)
         blocks[:, whole:, : self._count % self._hop] = error[:, None, whole * self._hop :]
         blocks = fft.fft(blocks, overwrite_x=True)
-        products = self._envelopes @ (blocks[:, None] * np.conj(self._spectra))
-        correlations = products.transpose(2, 0, 1, 3).reshape(-1, self._size) @ self._unsteering
+        products = np.zeros_like(self._response)
+        frame_kernels.correlate_blocks(blocks, self._spectra, self._times, products)
+        correlations = products.reshape(-1, self._size) @ self._unsteering
         if self._flaws and flaws:
             self._learn_flaws(error, blocks, float(weights.sum()) / self._count)
         times = (times - self._middle) / self._period
@@ -142,7 +165,7 @@ class Canceller:
     @property
     def absorbed(self) -> float:
         """How many unknowns the last update fitted on each antenna."""
-        return float(self._filter.absorbed[0])
+        return self._filter.absorbed
 
     def accept(self) -> None:
         """Keep what these samples have shown."""
@@ -179,12 +202,12 @@ class Canceller:
     def _learn_flaws(self, error: Complex, spectra: Complex, weight: float) -> None:
         assert self._flaws is not None
         response = self._response[0]
-        blocks = fft.ifft(np.sum(np.conj(response) * spectra[:, None], axis=0), overwrite_x=True)
+        blocks = fft.ifft(np.sum(np.conj(response[:, :, None]) * spectra[:, None], axis=0), overwrite_x=True)
         back = np.zeros((len(blocks), blocks.shape[1] + 1, self._hop), np.complex64)
         back[:, :-1] = blocks[..., : self._hop]
         back[:, 1:, : len(self._lags)] += blocks[..., self._hop :]
         band = np.abs(fft.fftfreq(self._size)) <= self._prior.profile.occupancy / 2
-        gains = np.mean(np.sum(np.abs(response[..., 0, band]) ** 2, axis=0), axis=-1)
+        gains = np.mean(np.sum(np.abs(response[..., band]) ** 2, axis=0), axis=-1)
         # Antennas that send the same stream would each correct the whole of its error.
         gains *= weight * max(1.0, len(gains) / 2)
         self._flaws[0].update(back.reshape(len(back), -1)[:, : self._input.shape[1]], gains)

@@ -14,7 +14,7 @@ from testbed.arrays import Complex, Real
 from testbed.optimize.kernel.caching import compile_cached
 from testbed.phy.receiver.tracking.modes import Modes
 
-_FIRST_WANDER = 0.05  # of the slope's variance in each frame, until the corrections show better
+_FIRST_WANDER = 1e-4  # of a mode's variance, at first: that of a path that turns by 0.1 rad in a frame
 _LEAST_WANDER = 1e-7  # of the noise on one frame's estimate; from there it can still grow within a second
 _VALUE_WANDER = 0.05  # of the slope's process noise, for changes that are not smooth
 _ADAPTATION = 0.15  # how far the logarithm of the process noise moves in a frame
@@ -36,14 +36,14 @@ class ModeFilter:
         self.modes, count = modes, len(modes.taps)
         self._taps = modes.taps.reshape(count, -1)
         self._back = np.ascontiguousarray(np.conj(self._taps.T))
-        self._wander = _FIRST_WANDER * modes.variances[1]
+        self._wander = _FIRST_WANDER * modes.variances[0]
         self._first = np.stack([modes.variances[0], np.zeros(count), modes.variances[1]])
         # The accepted state, this frame's prediction, and its estimate. A covariance is P₀₀, P₀₁ and P₁₁.
         self._means = np.zeros((3, 2, antennas, count), complex)
         self._covariances = np.zeros((3, 3, count))
-        self._growth = np.ones(count)
+        self._growth, self._most_wander = np.ones(count), float(modes.variances[0].max())
         self._accepted_at = self._time = 0.0
-        self.absorbed = np.zeros(1)  # the number of unknowns that the last update fitted on each antenna
+        self.absorbed = 0.0  # the number of unknowns that the last update fitted on each antenna
         self.reset()
 
     def reset(self) -> None:
@@ -74,15 +74,16 @@ class ModeFilter:
         """
         gradient = (correlations.reshape(-1, len(self._back)) @ self._back).reshape(self._means.shape[1:])
         information = moments @ self.modes.powers
-        return float(
-            _update(gradient, information, self._means, self._covariances, self._growth, self.absorbed)
-        )
+        moved, self.absorbed = _update(gradient, information, self._means, self._covariances, self._growth)
+        return float(moved)
 
     def accept(self, scale: float = 1.0) -> None:
         """Keep this frame's estimate, times ``scale``."""
         self._means[0], self._covariances[0] = scale * self._means[2], self._covariances[2]
         if not self.is_new:
-            self._wander = np.clip(self._wander * self._growth, _LEAST_WANDER, self._first[0].max())
+            self._wander = np.minimum(
+                np.maximum(self._wander * self._growth, _LEAST_WANDER), self._most_wander
+            )
         self._accepted_at, self.is_new = self._time, False
 
 
@@ -105,8 +106,8 @@ def _predict_all(means: Any, covariances: Any, wander: Any, first: Any, step: fl
 
 
 def _update_all(
-    gradient: Any, information: Any, means: Any, covariances: Any, growth: Any, absorbed: Any
-) -> float:
+    gradient: Any, information: Any, means: Any, covariances: Any, growth: Any
+) -> tuple[float, float]:
     """With the information J and the prior P: P⁺ = (I + P J)⁻¹ P, and the mean moves by P⁺ g."""
     antennas, count = gradient.shape[1], gradient.shape[2]
     surprise = 0.0
@@ -123,7 +124,7 @@ def _update_all(
         growth[mode] = power / antennas / (x + x * x * a + 2 * x * y * b + y * y * c + 1e-30)
         surprise += min(growth[mode], _JUMP) / count
     common = _COMMON_JUMP + 4 / np.sqrt(count * antennas)
-    energy = absorbed[0] = 0.0
+    energy = absorbed = 0.0
     for mode in range(count):
         x, y, z = information[0, mode], information[1, mode], information[2, mode]
         a, b, c = covariances[1, 0, mode], covariances[1, 1, mode], covariances[1, 2, mode]
@@ -145,15 +146,15 @@ def _update_all(
             moved += (value.conjugate() * first + slope.conjugate() * second).real / antennas
             value, slope = value + means[1, 0, antenna, mode], slope + means[1, 1, antenna, mode]
             first, second = value - means[2, 0, antenna, mode], slope - means[2, 1, antenna, mode]
-            energy += x * abs(first) ** 2 + 2 * y * (first.conjugate() * second).real + z * abs(second) ** 2
+            energy += (
+                first.conjugate() * (x * first + 2 * y * second) + z * second.conjugate() * second
+            ).real
             means[2, 0, antenna, mode], means[2, 1, antenna, mode] = value, slope
-        absorbed[0] += fitted
+        absorbed += fitted
         growth[mode] = np.exp(_ADAPTATION * min(moved - fitted + ratio - 1, _MOST_SURPRISE))
-    return energy / antennas
+    return energy / antennas, absorbed
 
 
 _STATE = complex128[:, :, :, ::1], float64[:, :, ::1]
 _predict = compile_cached(_predict_all, (*_STATE, float64[::1], float64[:, ::1], float64))
-_update = compile_cached(
-    _update_all, (complex64[:, :, ::1], float64[:, ::1], *_STATE, float64[::1], float64[::1])
-)
+_update = compile_cached(_update_all, (complex64[:, :, ::1], float64[:, ::1], *_STATE, float64[::1]))

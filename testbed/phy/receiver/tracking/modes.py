@@ -33,8 +33,11 @@ class Modes:
     tap_powers: Real  # (lags,): the prior's
 
 
-def modes_of(profile: DelayProfile, layouts: Sequence[Layout], gain: float) -> Modes:
-    """Find the modes of a link that carries these layouts. ``gain`` brings its powers to noise units."""
+def modes_of(profile: DelayProfile, layouts: Sequence[Layout], gain: float, rounding: float = 0.0) -> Modes:
+    """Find the modes of a link that carries these layouts. ``gain`` brings its powers to noise units.
+
+    The sent samples hold white noise of power ``rounding``, which excites even the modes that a beam spares.
+    """
     lags = range(profile.lags.start - _PULSE, profile.lags.stop + _PULSE + _LATER)
     offsets = np.array(lags)[:, None] - profile.delays
     pulses = np.sinc(offsets) * np.cos(np.pi / 2 * np.clip(offsets / _PULSE, -1, 1)) ** 2
@@ -45,7 +48,10 @@ def modes_of(profile: DelayProfile, layouts: Sequence[Layout], gain: float) -> M
 
     antennas, samples = np.eye(layouts[0].precoders.shape[1]), layouts[0].format.period
     root = np.kron(antennas, np.linalg.cholesky(prior))
-    grams = [root.T @ _gram(layout, len(lags)) @ root * samples for layout in layouts]
+    grams = [
+        root.T @ (_gram(layout, len(lags)) + rounding * np.eye(len(root))) @ root * samples
+        for layout in layouts
+    ]
     energies, vectors = np.linalg.eigh(sum(grams))
     kept = energies >= min(_WORTH_TRACKING, energies[-1])
     basis = vectors[:, kept] / np.sqrt(energies[kept])

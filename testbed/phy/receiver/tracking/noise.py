@@ -2,11 +2,13 @@
 
 import numpy as np
 
-from testbed.arrays import Complex, Index, Mask, Real
+from testbed.arrays import Complex, Index, Mask, Real, adjoint
 from testbed.phy.receiver.noise import burst_rises, noise_across_band, noise_in_bursts
+from testbed.phy.receiver.tracking import frame_kernels, pilot_kernels
 
 _GROUP = 4  # subcarriers that share an estimate
-_MEMORY = 400.0  # cells in a group: an error of 5 %, and about three decoded frames
+_BATCH = 300.0  # cells in a group that renew the estimate: about three decoded frames
+_MEMORY = 200.0  # the old estimate then counts as at most so many, which leaves an error of 4 %
 _FRESH = 30.0  # an estimate from one frame's pilots counts as so many
 _USUAL = 0.7, 1.15  # the pilots' residual over the tracked noise, which also holds the estimates' errors
 _DEVIATIONS = 4.0  # standard errors beyond that, in the frame or in a symbol, show that something has changed
@@ -15,81 +17,76 @@ _LOUD = 3.0  # times the usual subcarrier's noise, from which one weighs less
 
 
 class NoiseTracker:
-    """Holds Σ ``(subcarriers, M, M)``. ``expected`` is its shape as the sounding predicts it, or None."""
+    """Holds Σ ``(subcarriers, M, M)`` for cells of this ``shape`` ``(M, symbols, subcarriers)``.
 
-    def __init__(self, expected: Complex | None) -> None:
-        self._expected = expected
-        self.covariance: Complex | None = None
-        self.level = np.inf  # the mean power on a cell of the usual subcarriers
-        self._white: Complex | None = None
-        self._weights: Real | None = None
-        if expected is not None:
-            self._adopt(expected / np.trace(expected, axis1=1, axis2=2).real.mean() * expected.shape[-1])
-            self.covariance, self.level = None, np.inf
+    ``places`` has each pilot's symbol and subcarrier. ``expected`` is the sounding's shape of Σ.
+    """
 
-    def whiten(self, cells: Complex, subcarrier: Index) -> Complex:
-        """Whiten ``cells`` ``(..., M, cells)`` on these subcarriers."""
-        if self._white is None:
-            return cells
-        return np.sum(self._white.take(subcarrier, axis=-1) * cells[..., None, :, :], axis=-2)
+    def __init__(self, places: Index, shape: tuple[int, int, int], expected: Complex | None) -> None:
+        self._places, (antennas, self._symbols, self._width) = places, shape
+        values = antennas * np.bincount(places[0], minlength=self._symbols)
+        self._values, self._limits = values, _USUAL[1] * (values + _DEVIATIONS * (np.sqrt(values) + 1))
+        self._sums = np.zeros((antennas, antennas, self._width), np.complex64)
+        self._counts, self._weight = np.zeros(self._width, np.float32), 0.0
+        self._adopt(
+            np.tile(np.eye(antennas, dtype=complex), (self._width, 1, 1)) if expected is None else expected
+        )
+        self._expected, self.level = expected, np.inf  # the latter is the usual subcarrier's mean power
 
-    def weights(self, subcarriers: int) -> Real:
-        """Give each subcarrier a weight of 1, or less if a narrow neighbour lies on it."""
-        return np.ones(subcarriers, np.float32) if self._weights is None else self._weights
-
-    def is_usual(self, residual: Complex, symbol: Index, subcarrier: Index, counts: Index) -> bool:
-        """Say whether the pilots' ``residual`` has the tracked noise, in the frame and in each symbol."""
-        if self.covariance is None:
+    def is_usual(self, residual: Complex, hit: Mask | None = None) -> bool:
+        """Say whether the pilots' ``residual`` has the tracked noise, in every symbol that is not ``hit``."""
+        if not self._weight:
             return False
-        white = self.whiten(residual, subcarrier)
-        sums = np.bincount(symbol, (white.real**2 + white.imag**2).sum(axis=0), len(counts))
-        values, scatter = counts * len(white), _DEVIATIONS / np.sqrt(white.size)
-        if not _USUAL[0] - scatter < sums.sum() / white.size < _USUAL[1] + scatter:
+        sums, values = np.zeros(self._symbols), self._values
+        pilot_kernels.sum_whitened(residual, self.white, self._places, sums)
+        if hit is not None:
+            sums, values = sums[~hit], values[~hit]
+        elif (sums > self._limits).any():
             return False
-        return bool(np.all(sums <= _USUAL[1] * (values + _DEVIATIONS * (np.sqrt(values) + 1))))
+        scatter = _DEVIATIONS / (count := int(values.sum())) ** 0.5
+        return bool(_USUAL[0] - scatter < sums.sum() / count < _USUAL[1] + scatter)
 
-    def measure(
-        self, residual: Complex, symbol: Index, subcarrier: Index, symbols: int, unknowns: float
-    ) -> tuple[Mask, Complex]:
+    def measure(self, residual: Complex, unknowns: float) -> tuple[Mask, Complex]:
         """Find the bursts in an unusual frame, and the noise between them if that has changed too.
 
         Returns the symbols that were hit, and their Σ. The pilots were fitted with so many ``unknowns``.
         """
-        residual, subcarriers = residual.astype(complex), int(subcarrier.max()) + 1
-        weighted = residual * np.sqrt(self.weights(subcarriers))[subcarrier]
-        hit = burst_rises(weighted, symbol, np.arange(symbols)) > 1
+        (symbol, subcarrier), errors = self._places, residual.astype(complex)
+        hit = burst_rises(errors * np.sqrt(self.shares)[subcarrier], symbol, np.arange(self._symbols)) > 1
         clean = ~hit[symbol]
-        quiet, where = residual[:, clean], subcarrier[clean]
-        if not self.is_usual(quiet, np.zeros(len(where), int), where, np.array([len(where)])):
-            shape = self._expected if self.covariance is None else self.covariance
+        if not self.is_usual(residual, hit):
+            shape = self.covariance if self._weight else self._expected
             # The fit took up a share of the noise on its own cells, and adds as much to the others.
-            absorbed = min(unknowns / len(where), _MOST_ABSORBED)
-            self._adopt(noise_across_band(quiet, where, subcarriers, shape) / (1 - absorbed) ** 2)
-            self._counts = np.full(-(-subcarriers // _GROUP), _FRESH)
-        assert self.covariance is not None
+            absorbed = min(unknowns / np.count_nonzero(clean), _MOST_ABSORBED)
+            self._adopt(
+                noise_across_band(errors[:, clean], subcarrier[clean], self._width, shape)
+                / (1 - absorbed) ** 2
+            )
+            self._weight = _FRESH
         if not hit.any():
-            return hit, np.empty((0, *self.covariance.shape), complex)
-        return hit, noise_in_bursts(residual[:, ~clean], symbol[~clean], subcarrier[~clean], self.covariance)
+            return hit, self.covariance[None][:0]
+        return hit, noise_in_bursts(errors[:, ~clean], symbol[~clean], subcarrier[~clean], self.covariance)
 
-    def learn(self, residual: Complex, counts: Real) -> None:
-        """Take in a ``residual`` ``(M, symbols, subcarriers)``, of which ``counts`` cells are not zero."""
-        assert self.covariance is not None
-        firsts = np.arange(0, len(counts), _GROUP)
-        products = np.ones(residual.shape[1], np.complex64) @ (residual[:, None] * np.conj(residual))
-        sums = np.add.reduceat(products, firsts, axis=-1).transpose(2, 0, 1)
-        counts = np.add.reduceat(counts, firsts)
-        before = np.minimum(self._counts, np.maximum(_MEMORY - counts, _FRESH))
-        self._counts = before + counts
-        groups = (before[:, None, None] * self.covariance[::_GROUP] + sums) / self._counts[:, None, None]
-        self._adopt(groups, _GROUP, residual.shape[-1])
+    def learn(self, residual: Complex, shares: Real, hit: Mask) -> None:
+        """Take in the ``residual`` of the cells with ``shares``, in symbols that are not ``hit``."""
+        frame_kernels.sum_noise(residual, shares, hit, self._sums, self._counts)
+        if (count := _GROUP * float(self._counts.sum()) / self._width) < min(_BATCH, 2 * self._weight):
+            return
+        firsts = np.arange(0, self._width, _GROUP)
+        lower = np.add.reduceat(self._sums, firsts, axis=-1).transpose(2, 0, 1)
+        sums = self._weight * self.covariance[::_GROUP] + lower + adjoint(np.tril(lower, -1))
+        self._adopt(sums / (self._weight + np.add.reduceat(self._counts, firsts))[:, None, None], _GROUP)
+        self._weight = min(self._weight + count, _MEMORY)
 
-    def _adopt(self, covariance: Complex, repeats: int = 1, subcarriers: int | None = None) -> None:
+    def _adopt(self, covariance: Complex, repeats: int = 1) -> None:
         levels = np.trace(covariance, axis1=1, axis2=2).real / covariance.shape[-1]
         # Single precision leaves an error of this size, which must not make Σ indefinite.
-        covariance = covariance + (1e-6 * levels)[:, None, None] * np.eye(covariance.shape[-1])
-        white = np.linalg.inv(np.linalg.cholesky(covariance)).transpose(1, 2, 0).astype(np.complex64)
-        self.level = float(np.median(levels))
-        weights = np.minimum(1, _LOUD * self.level / levels).astype(np.float32)
-        self.covariance = np.repeat(covariance, repeats, axis=0)[:subcarriers]
-        self._white = np.repeat(white, repeats, axis=-1)[..., :subcarriers]
-        self._weights = np.repeat(weights, repeats)[:subcarriers]
+        covariance = covariance + (1e-6 * levels + 1e-30)[:, None, None] * np.eye(covariance.shape[-1])
+        white, places = np.linalg.inv(np.linalg.cholesky(covariance)), np.arange(self._width) // repeats
+        self.level = float(np.sort(levels)[len(levels) // 2])
+        self.covariance: Complex = covariance[places]
+        self.white = np.ascontiguousarray(white[places].transpose(1, 2, 0), np.complex64)
+        # A subcarrier weighs less if a narrow neighbour lies on it.
+        self.shares = np.minimum(1, _LOUD * self.level / levels).astype(np.float32)[places]
+        self._sums.fill(0)
+        self._counts.fill(0)

@@ -15,7 +15,7 @@ class SampleRing:
     """
 
     def __init__(self, rows: int, capacity: int) -> None:
-        self._samples, self.capacity = np.zeros((rows, capacity), np.complex64), capacity
+        self._samples, self.rows, self.capacity = np.zeros((rows, capacity), np.complex64), rows, capacity
         self.end = 0  # the index after the newest sample
 
     @property
@@ -26,9 +26,10 @@ class SampleRing:
     def append(self, samples: Complex, scale: float = 1.0) -> None:
         """Add ``samples`` ``(rows, time)``, times ``scale``."""
         end = self.end + samples.shape[1]
-        kept = samples[:, -self.capacity :]
+        kept, scale = np.ascontiguousarray(samples[:, -self.capacity :], np.complex64), float(scale)
         for here, there in self._parts(end - kept.shape[1], end):
-            np.multiply(kept[:, there], np.float32(scale), out=self._samples[:, here], casting="same_kind")
+            # As pairs of real numbers, which is quicker.
+            np.multiply(kept[:, there].view(np.float32), scale, out=self._samples[:, here].view(np.float32))
         self.end = end
 
     def read(self, first: int, count: int) -> Complex:

@@ -4,16 +4,16 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
-from testbed.arrays import Complex, Mask, Real
+from testbed.arrays import Complex, Mask
 from testbed.phy.frame import Layout
-from testbed.phy.receiver.demodulation import Demodulator, window_advance
+from testbed.phy.receiver.demodulation import Demodulator
 from testbed.phy.receiver.estimation import Reception
 from testbed.phy.receiver.receiver import LinkPrior
+from testbed.phy.receiver.tracking import frame_kernels, pilot_kernels
 from testbed.phy.receiver.tracking.canceller import Canceller
-from testbed.phy.receiver.tracking.channel import ChannelTracker, phasors, symbol_weights
+from testbed.phy.receiver.tracking.channel import ChannelTracker
 from testbed.phy.receiver.tracking.ring import SampleRing
 
 _MOST_PASSES = 8  # of cancelling, from a first fit in which the source was noise; a tracked frame takes one
@@ -49,12 +49,8 @@ class Tracker:
         self, priors: Mapping[int, LinkPrior], layouts: Mapping[int, Layout], gain: float, ring: SampleRing
     ) -> None:
         self._channel, self._ring = ChannelTracker(priors, layouts, gain), ring
-        self._advances = {
-            period: window_advance(priors[period].profile, each.format.prefix, each.format.fft_size)[0]
-            for period, each in layouts.items()
-        }
-        self._dc: Complex = np.zeros(1, np.complex64)
-        self._dc_frames = 0
+        self._dc, self._dc_frames = np.zeros(ring.rows, np.complex64), 0
+        self._signal_power = 0.0  # on a cell, in the last frame
         self.cancellation: tuple[float, float] | None = None  # the last frame's own signal, and what it left
         self.own_missing = False
 
@@ -65,60 +61,39 @@ class Tracker:
 
     def estimate(self, clock: Clock, start: int, period: int, own: Canceller | None) -> Reception:
         """Receive the frame that began at the sender's index ``start``, less the node's ``own`` signal."""
-        form = self._channel.grids[period].layout.format
-        arrival, pace, advance = clock.arrival(start), 1 + clock.sfo, self._advances[period]
-        self._grid = grid = self._channel.begin(period, arrival / form.period)
-        times = arrival + (form.starts - advance) / pace
-        firsts = np.round(times).astype(int)
-        self._clock, self._start, self._first = clock, start, int(firsts[0])
-        offsets = (firsts - times) * pace - advance
-        self._demodulator = Demodulator(form, clock.cfo, clock.sfo, firsts - self._first, offsets)
-        self._tone = phasors(-2 * np.pi * clock.cfo * np.arange(form.fft_size))
-        samples = self._ring.read(self._first, int(firsts[-1]) - self._first + form.fft_size)
-
-        self._middles = firsts + form.fft_size / 2
+        self._grid = grid = self._channel.grids[period]
+        self._clock, self._start = clock, start
+        samples = self._place()
         self._activity = own.activity(self._middles) if own else np.zeros(1)
         self._own, self.own_missing = own if self._activity.any() else None, False
-        signal, moved = self._own_signal(samples), np.inf
+        signal, moved, pilots = self._own_signal(samples), np.inf, grid.places.shape[1]
         for number in range(_MOST_PASSES):
             self._demodulate(samples if signal is None else samples - signal, measure_dc=not number)
-            pilots = self._raw.reshape(len(samples), -1).take(grid.places, axis=1)
-            residual = self._channel.fit_pilots(pilots * self._pilot_turns())
-            usual = grid.noise.is_usual(residual, grid.symbol, grid.subcarrier, grid.counts)
-            if self._own is None or number == _MOST_PASSES - 1:
+            self._channel.fit_pilots()
+            usual = grid.noise.is_usual(grid.left)
+            self._take_cells()
+            if self._own is None or signal is None or number == _MOST_PASSES - 1 or moved < _SETTLED * pilots:
                 break
-            if not number:
-                if usual and self._own.uncertainty(self._activity) < _DOUBTFUL * grid.noise.level:
-                    break
-            elif moved < _SETTLED * len(grid.symbol):
+            if usual and not number and self._own.uncertainty(self._activity) < _DOUBTFUL * grid.noise.level:
                 break
-            self._turn()
-            moved = self._teach_canceller(*self._residual([]), flaws=False)
-            signal = self._own.signal()
-        self._turn()
-        self._signal = signal
+            self._channel.subtract(self._cells, [])
+            moved, signal = self._teach_canceller(flaws=False), self._own.signal()
 
-        unknowns = float(self._channel.filter.absorbed[0]) + (
-            self._own.absorbed if self._own and number else 0
-        )
-        hit, hit_noise = np.zeros(form.symbols, bool), np.empty(0, complex)
+        unknowns = self._channel.filter.absorbed + (self._own.absorbed if self._own and number else 0)
+        self._hit, hit_noise = np.zeros(len(grid.times), bool), grid.noise.covariance[None][:0]
         if not usual:
-            hit, hit_noise = grid.noise.measure(
-                residual, grid.symbol, grid.subcarrier, form.symbols, unknowns
-            )
-        self._hit, noise = hit, grid.noise.covariance
-        assert noise is not None
+            self._hit, hit_noise = grid.noise.measure(grid.left, unknowns)
         return Reception(
             grid.layout,
             self._cells,
             self._channel.channel,
-            noise,
-            unknowns / len(grid.symbol),
+            grid.noise.covariance,
+            unknowns / pilots,
             self._demodulator,
             np.zeros(0),
             None,
-            hit,
-            hit_noise.reshape(-1, *noise.shape),
+            self._hit,
+            hit_noise,
             envelopes=grid.moments[:2],
         )
 
@@ -127,37 +102,46 @@ class Tracker:
 
         Unless the frame was ``found``, its pilots may be anything, and only the canceller learns.
         """
-        grid, clock, self.cancellation = self._grid, self._clock, None
-        sent, known, residual = self._residual(decoded)
-        weights = self._weights(known, residual)
-        if self._own and self._signal is not None:
-            self._teach_canceller(sent, known, residual, weights)
+        grid, clock, channel, self.cancellation = self._grid, self._clock, self._channel, None
+        channel.subtract(self._cells, decoded)
+        if self._own:
+            self._teach_canceller()
             self._own.accept()
         if not found:
             return clock
-        self._channel.learn(residual * weights, sent, weights.sum(axis=1, dtype=float))
-        was_new, offsets = self._channel.filter.is_new, self._channel.offsets
-        self._channel.accept()
-        known[self._hit] = False
-        residual *= known
-        grid.noise.learn(residual, known.sum(axis=0))
-        if self._own and self._signal is not None:
-            left = np.vdot(residual, residual).real / max(np.count_nonzero(known), 1)
-            self.cancellation = (
-                float(np.vdot(self._signal, self._signal).real) / self._signal.shape[1],
-                float(left),
-            )
+        clean, was_new = ~self._hit, channel.filter.is_new
+        if self._own:
+            left, cells = (grid.work[:2] @ clean).tolist()
+            self.cancellation = self._own_power, left / cells
+        channel.learn()
+        grid.noise.learn(grid.residual, grid.shares, self._hit)
+        self._signal_power = float(np.vdot(grid.expected, grid.expected).real) / grid.expected.size
 
-        times, form = grid.times[~self._hit], grid.layout.format
-        times = times - times.mean()
-        turn = times @ offsets.phases[~self._hit] / (times @ times + 1e-9) / (2 * np.pi * form.period)
-        elapsed = max(self._start - clock.sent, form.period)
+        (count, first, second), (phase, moment, _) = (
+            grid.moments @ each for each in (clean, clean * channel.phases)
+        )
+        slope = (count * moment - first * phase) / (count * second - first**2 + 1e-9)
         return Clock(
             self._start,
-            clock.arrival(self._start) - offsets.advance,
-            clock.cfo + float(turn) * (1.0 if was_new else _CFO_GAIN),
-            clock.sfo + _SFO_GAIN * offsets.advance / elapsed,
+            clock.arrival(self._start) - channel.advance,
+            clock.cfo + float(slope) / (2 * np.pi * grid.form.period) * (1.0 if was_new else _CFO_GAIN),
+            clock.sfo + _SFO_GAIN * channel.advance / max(self._start - clock.sent, grid.form.period),
         )
+
+    def _place(self) -> Complex:
+        """Place each symbol's window by the clock, and read the samples that they span."""
+        grid, clock, size = self._grid, self._clock, self._grid.form.fft_size
+        arrival, pace = clock.arrival(self._start), 1 + clock.sfo
+        self._channel.begin(grid, arrival / grid.form.period)
+        self._first = round(arrival + grid.starts[0] / pace)
+        times = arrival - self._first + grid.starts / pace
+        firsts = np.rint(times).astype(np.intp)
+        offsets = (firsts - times) * pace - grid.advance
+        self._demodulator = Demodulator(grid.form, clock.cfo, clock.sfo, firsts, offsets)
+        self._middles = firsts + (self._first + size / 2)
+        self._tone = np.exp(-2j * np.pi * clock.cfo * np.arange(size)).astype(np.complex64)
+        self._turns = np.array([2 * np.pi * (clock.cfo * firsts % 1), offsets + clock.sfo * (size - 1) / 2])
+        return self._ring.read(self._first, int(firsts[-1]) + size)
 
     def _own_signal(self, samples: Complex) -> Complex | None:
         if self._own is None:
@@ -166,101 +150,67 @@ class Tracker:
         if self._own.is_missing(samples, signal := self._own.signal()):
             self._own, self.own_missing = None, True
             return None
+        self._own_power = self._own.power
         return signal
 
     def _demodulate(self, samples: Complex, *, measure_dc: bool) -> None:
-        """Take each symbol's FFT, after DC and the CFO within the symbol."""
-        form, demodulator = self._grid.layout.format, self._demodulator
+        """Take each symbol's FFT, after DC and the CFO within the symbol, and pick out the pilots."""
+        grid, sfo, size = self._grid, self._clock.sfo, self._grid.form.fft_size
         if measure_dc:
             self._follow_dc(samples)
-        windows = sliding_window_view(samples, form.fft_size, axis=1)[:, demodulator.firsts]
-        windows -= self._dc[:, None, None]
-        windows *= self._tone
+        frame_kernels.cut_windows(samples, self._dc, self._demodulator.firsts, self._tone, grid.windows)
         # Under an SFO a subcarrier lies beside its bin. The spectrum's slope there corrects that.
-        beside = demodulator.sfo * form.subcarriers
+        slope = None
         if (
-            np.pi * beside[-1]
-        ) ** 2 / 9 * self._channel.signal_power().mean() > _NEGLIGIBLE * self._grid.noise.level:
-            windows[..., [0, -1]] *= 1 - form.fft_size * demodulator.sfo / 2
-            ramp = (np.arange(form.fft_size, dtype=np.float32) + 0.5) / form.fft_size - 0.5
-            slope = fft.fft(windows * ramp, overwrite_x=True).take(form.subcarriers, axis=-1)
-            slope *= (-2j * np.pi * beside).astype(np.complex64)
-        else:
-            slope = None
-        self._spectra = fft.fft(windows, overwrite_x=True)
-        self._raw = self._spectra.take(form.subcarriers, axis=-1)
+            np.pi * sfo * grid.subcarriers[-1]
+        ) ** 2 / 9 * self._signal_power > _NEGLIGIBLE * grid.noise.level:
+            grid.windows[..., [0, -1]] *= 1 - size * sfo / 2
+            slope = fft.fft(
+                grid.windows * ((np.arange(size, dtype=np.float32) + 0.5) / size - 0.5), overwrite_x=True
+            )
+            slope *= (-2j * np.pi * sfo * size * fft.fftfreq(size)).astype(np.complex64)
+        self._spectra = fft.fft(grid.windows, overwrite_x=True)
         if slope is not None:
-            self._raw += slope
-        self._delays = demodulator.offsets + demodulator.sfo * (form.fft_size - 1) / 2
-        self._carrier = 2 * np.pi * (demodulator.cfo * demodulator.firsts % 1)
-        self._scale = np.float32(np.sqrt(len(form.subcarriers)) / form.fft_size)
+            self._spectra += slope
+        pilot_kernels.take_pilots(
+            self._spectra, grid.bins, grid.ramp, grid.places, self._turns, grid.scale, grid.received
+        )
 
     def _follow_dc(self, samples: Complex) -> None:
         count = samples.shape[1]
-        change = samples.mean(axis=1) - self._dc
+        change = samples.sum(axis=1) / np.float32(count) - self._dc
         if np.vdot(change, change).real > _DC_JUMP * np.vdot(samples, samples).real / count**2:
             self._dc_frames = 0
         self._dc_frames = min(self._dc_frames + 1, _DC_MEMORY)
-        self._dc = self._dc + change / self._dc_frames
+        self._dc += change / self._dc_frames
 
-    def _pilot_turns(self) -> Complex:
-        grid = self._grid
-        angles = self._carrier[grid.symbol] + self._delays[grid.symbol] * grid.ramp[grid.subcarrier]
-        return self._scale * phasors(-angles)
-
-    def _turn(self) -> None:
+    def _take_cells(self) -> None:
         """Take the carrier, the timing and the fitted offsets off every cell."""
-        offsets = self._channel.offsets
-        angles = np.outer(-self._delays - offsets.advance, self._grid.ramp)
-        self._turns = phasors(angles - (self._carrier + offsets.phases)[:, None])
-        self._cells = self._raw * (self._scale * self._turns)
+        grid, turns = self._grid, self._turns.copy()
+        turns[0] += self._channel.phases
+        turns[1] += self._channel.advance
+        self._cells = np.empty_like(grid.residual)
+        frame_kernels.take_cells(
+            self._spectra, grid.subcarriers, turns, grid.scale, grid.phasors, self._cells
+        )
 
-    def _residual(self, decoded: Sequence[tuple[Complex, Mask]]) -> tuple[Complex, Mask, Complex]:
-        """Give the symbols that are known, the cells in which all streams' are, and what they leave."""
-        grid, shape = self._grid, self._cells.shape[1:]
-        sent, known = np.zeros((len(grid.pilots), *shape), np.complex64), grid.layout.format.pilots.copy()
-        for stream, symbols in enumerate(sent.reshape(len(sent), -1)):
-            symbols[grid.places] = grid.pilots[stream]
-            if decoded:
-                symbols[grid.data] = decoded[stream][0]
-        if decoded:
-            known.ravel()[grid.data] = np.logical_and.reduce([mask for _, mask in decoded])
-        return sent, known, self._channel.residual(self._cells, sent)
-
-    def _weights(self, known: Mask, residual: Complex) -> Real:
-        """Weigh each known cell by the inverse of its noise, and the others by zero."""
-        shares = known * self._grid.noise.weights(known.shape[1])
-        sums = np.sum((residual.real**2 + residual.imag**2).sum(axis=0) * shares, axis=1) / len(residual)
-        return shares * symbol_weights(sums, known.sum(axis=1), len(residual)).astype(np.float32)[:, None]
-
-    def _teach_canceller(
-        self,
-        sent: Complex,
-        known: Mask,
-        residual: Complex,
-        weights: Real | None = None,
-        *,
-        flaws: bool = True,
-    ) -> float:
+    def _teach_canceller(self, *, flaws: bool = True) -> float:
         """Turn the weighted residual back into samples, and correct the canceller by them."""
         assert self._own is not None
-        form = self._grid.layout.format
-        weights = self._weights(known, residual) if weights is None else weights
-        noise = 1 / (weights.max(axis=1, keepdims=True) + np.float32(1e-20))
-        if not known.all():  # there the wanted signal is noise too
-            unknown = self._grid.noise.weights(known.shape[1]) / (noise + self._channel.signal_power())
-            weights = np.where(known, weights, unknown.astype(np.float32))
-        means = weights.mean(axis=1)
-        # The node's own band lies a CFO away from the wanted one, so the other bins count too, unless loud.
-        powers = np.mean(self._spectra.real**2 + self._spectra.imag**2, axis=(0, 1)) * self._scale**2
-        spectra = self._spectra * (means[:, None] * np.minimum(1, 2 * noise.min() / (powers + 1e-20)))
-        spectra[..., form.subcarriers] = residual * (np.conj(self._turns) * (weights / self._scale))
-        share = len(form.subcarriers) / form.fft_size
-        windows = fft.ifft(spectra, overwrite_x=True)
-        windows *= np.conj(self._tone) * np.float32(share)
-        firsts = self._demodulator.firsts
-        error = np.zeros((len(windows), firsts[-1] + form.fft_size), np.complex64)
-        sliding_window_view(error, form.fft_size, axis=1, writeable=True)[:, firsts] = windows
-        return self._own.update(
-            error, self._middles, self._activity * (means * len(form.subcarriers)), flaws=flaws
+        grid, size, firsts = self._grid, self._grid.form.fft_size, self._demodulator.firsts
+        unknown, totals = np.array([grid.noise.shares, self._channel.signal_power()]), np.empty(len(firsts))
+        frame_kernels.weigh_spectra(
+            self._spectra,
+            grid.residual,
+            grid.phasors,
+            grid.subcarriers,
+            grid.shares,
+            grid.weights,
+            unknown,
+            np.empty((2, size), np.float32),
+            totals,
         )
+        windows = fft.ifft(self._spectra, overwrite_x=True)
+        error = np.zeros((len(windows), firsts[-1] + size), np.complex64)
+        frame_kernels.paste_windows(windows, firsts, self._tone * np.float32(len(grid.ramp) / size), error)
+        return self._own.update(error, self._middles, self._activity * totals, flaws=flaws)
