@@ -1,6 +1,7 @@
 """``send`` on radios that stream."""
 
 import json
+import re
 import signal
 import tarfile
 from pathlib import Path
@@ -88,6 +89,7 @@ def test_a_host_that_cannot_keep_up_still_delivers_the_file(cli, no_page):
         False,
     ) and "Repeated frames were used" in outcome.stderr
     assert Path(summary["received"]).read_bytes() == PAYLOAD[:5000]
+    assert 0 < int(re.search(r"try rf.sample_rate_hz = (\d+)", summary["notes"][0])[1]) < 30e6
     assert cli("analyze", "out", "--json").json == summary
 
 

@@ -88,7 +88,6 @@ def test_half_duplex_from_python_until_it_is_stopped(config, no_page):
             if event.time_s > 0.45:
                 stop.set()
 
-    config = config.with_settings({"loop.frame_samples": 8192})
     summary = testbed.run_stream(config, "out", half_duplex=True, on_event=follow, stop=stop, captures=False)
     assert summary["half_duplex"] and summary["elapsed_s"] == pytest.approx(times_s[-1])
     assert 1.5 < summary["rate_delivered"] < np.log2(1 + 200) / 2

@@ -5,7 +5,6 @@ import os
 import re
 import signal
 import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +16,7 @@ from sim_backend.emulator.dma import Player
 from testbed.link.history import History
 from tests.benches import SCALAR, bench, toml
 from tests.hw_backend.helpers import wait_until
+from tests.quick_plots import command_line
 
 ROLES = ("source", "relay", "destination")
 RF, LOOP = {"sample_rate_hz": 1e6}, {"frame_samples": 8192, "listen_s": 0.005, "max_offset_ppm": 5}
@@ -49,13 +49,13 @@ def not_silent(boards):
 
 @pytest.fixture
 def stream(cli, boards, monkeypatch):
-    def stream(action, *options):
+    def stream(action, *options, after_s=0.0):
         """Stream, and do the ``action`` once payload has crossed."""
         add, due = History.add, [action]
 
         def adding(history, status):
             add(history, status)
-            if due and status.delivered_bytes:
+            if due and status.delivered_bytes and status.time_s > after_s:
                 assert {"source: TX LO on", "relay: TX LO on"} <= set(not_silent(boards))
                 due.pop()()
 
@@ -67,16 +67,10 @@ def stream(cli, boards, monkeypatch):
     return stream
 
 
-def test_three_plutos_relay(boards, stream):
-    outcome = stream(lambda: None, "--seconds", 0.4)
-    assert outcome.status == 0
-    assert outcome.json["rate_delivered"] > 0.5 * outcome.json["rate_predicted"] > 2.5
-    assert not_silent(boards) == []
-
-
-def test_ctrl_c(boards, stream):
-    outcome = stream(lambda: signal.raise_signal(signal.SIGINT))
+def test_three_plutos_relay_until_ctrl_c(boards, stream):
+    outcome = stream(lambda: signal.raise_signal(signal.SIGINT), after_s=0.4)
     assert (outcome.status, outcome.json["out"], not_silent(boards)) == (130, "out", [])
+    assert outcome.json["rate_delivered"] > 0.5 * outcome.json["rate_predicted"] > 2.5
 
 
 @pytest.mark.parametrize(
@@ -92,7 +86,8 @@ def test_a_stalled_radio_or_a_closed_socket(cli, boards, stream, radio, fault):
 
 
 def test_a_frozen_host_falls_silent_goes_on_and_is_terminated(boards, stack):
-    command = [sys.executable, "-m", "testbed", "stream", "bench.toml", "--out", "out", "--json"]
+    talkative = "from testbed.cli import status_line; status_line.LOG_EVERY_S = 0"
+    command = command_line("stream", "bench.toml", "--out", "out", "--json", before=talkative)
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     process = stack.enter_context(subprocess.Popen(command, **pipes))
     stack.callback(process.kill)
@@ -109,7 +104,7 @@ def test_a_frozen_host_falls_silent_goes_on_and_is_terminated(boards, stack):
         assert after < 1e-3 * before
         assert radiated(queue.transmission, frozen_s + 0.9) < 1e-3 * before
     process.send_signal(signal.SIGCONT)
-    assert any(re.search(r"[1-9].* Mbit/s.* gaps [1-9]", line) for line in process.stderr)
+    assert any(re.search(r"Mbit/s, latency .* gaps [1-9]", line) for line in process.stderr)
     process.terminate()
     summary = json.loads(process.communicate(timeout=120)[0])
     assert (process.returncode, summary["out"], not_silent(boards)) == (143, "out", [])

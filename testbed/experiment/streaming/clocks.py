@@ -42,9 +42,15 @@ class Lockstep:
 
 
 class Threads:
-    """Runs each worker freely. The time is that of the ``timer``'s samples, and of the gaps between them."""
+    """Runs each worker freely. The time is that of the ``timer``'s samples, and of the gaps between them.
 
-    def __init__(self, workers: Sequence[Worker], timer: Reader, block_s: float, start_s: float) -> None:
+    Each reader may fall behind its radio by ``backlog`` blocks.
+    """
+
+    def __init__(
+        self, workers: Sequence[Worker], timer: Reader, block_s: float, start_s: float, backlog: int
+    ) -> None:
+        jobs = [(each.name, each.read_ahead(backlog)) for each in workers if isinstance(each, Reader)]
         self._timer, self._block_s, self.now_s = timer, block_s, start_s
         self._anchor = start_s, time.monotonic()  # the radios' time at the last gap, and the host's
         self._blocks = self._gaps = 0
@@ -53,10 +59,8 @@ class Threads:
         self._failed, self._ending = threading.Event(), False
         self._moved = {worker: (worker.blocks, time.monotonic()) for worker in workers}
         self._threads = [
-            threading.Thread(
-                target=self._serve, args=[worker.step], name=f"{worker.name} stream", daemon=True
-            )
-            for worker in workers
+            threading.Thread(target=self._serve, args=[step], name=f"{name} stream", daemon=True)
+            for name, step in [*jobs, *((worker.name, worker.step) for worker in workers)]
         ]
         for thread in self._threads:
             thread.start()

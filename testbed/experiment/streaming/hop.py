@@ -30,7 +30,8 @@ class Hop:
     """Joins a hop's sender and its ``receiver``, which may each have a thread.
 
     Only the samples carry payload. The frames' places and layouts pass through the host to the receiver, and
-    acknowledgements and SINRs come back the same way. A report can be up to ``lag`` frames late.
+    acknowledgements and SINRs come back the same way. A report can be up to ``lag`` frames late, and
+    later still by the receiver's ``backlog``.
     """
 
     def __init__(
@@ -40,11 +41,14 @@ class Hop:
         flow: Flow,
         log: PacketLog,
         lag: int,
+        backlog: int,
         block_samples: int,
         own: OwnLink | None,
     ) -> None:
-        self.name, self._plan, self._flow, self._log, self._lag = name, air.plan, flow, log, lag
-        self.receiver = _stream_receiver(name, air, self._decode, lag * block_samples, own)
+        self.name, self._plan, self._flow, self._log, self._lag = name, air.plan, flow, log, lag + backlog
+        self.receiver = _stream_receiver(
+            name, air, self._decode, lag * block_samples, own, backlog * block_samples
+        )
         self._unsettled: deque[_Sent] = deque()
         self._reports: deque[tuple[int, RxFrame, list[Span]]] = deque()
         self._number, self._energy = 0, 0.0
@@ -121,7 +125,12 @@ def layouts_in(air: Air, period: int) -> dict[str, Layout]:
 
 
 def _stream_receiver(
-    hop: str, air: Air, decode: Callable[[Reception], RxFrame], history: int, own: OwnLink | None
+    hop: str,
+    air: Air,
+    decode: Callable[[Reception], RxFrame],
+    history: int,
+    own: OwnLink | None,
+    backlog: int,
 ) -> StreamReceiver[RxFrame]:
     plan, node = air.plan, HOPS[hop][1]
     work = {
@@ -133,4 +142,4 @@ def _stream_receiver(
         period: make_receiver(air.model, node, layouts_in(air, period), air.cfos[hop])
         for period in sorted(work, key=lambda period: -work[period])
     }
-    return StreamReceiver(searchers, decode, history, own)
+    return StreamReceiver(searchers, decode, history, own, backlog)

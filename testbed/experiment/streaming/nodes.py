@@ -5,6 +5,7 @@ together with one of the source's, and takes that slot's period. So the periods 
 """
 
 import math
+import statistics
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -16,13 +17,13 @@ from testbed.arrays import Complex, from_db
 from testbed.bench.streams import StationStream
 from testbed.dsp.waveforms import UNIT_POWER
 from testbed.experiment.steps import HIGHEST_PEAK
+from testbed.experiment.streaming.backlog import Backlog
 from testbed.experiment.streaming.hop import Hop
 from testbed.link.log import NodeTotals
 from testbed.link.schedule import Schedule
 from testbed.link.state import RxFrame
 from testbed.phy.receiver.stream import StreamReceiver, TrackedFrame
 from testbed.radio import Samples, peak
-from testbed.streaming import RxBlock
 
 
 class Worker:
@@ -36,6 +37,16 @@ class Worker:
     def step(self) -> None:
         """Write or read the next block."""
         raise NotImplementedError
+
+    @property
+    def moved_blocks(self) -> int:
+        """How many blocks have passed to or from the radio."""
+        return self.blocks
+
+    @property
+    def block_cpu_s(self) -> float | None:
+        """The usual CPU time for a block, or None if that is not known yet."""
+        return self.cpu_s / self.blocks if self.blocks else None
 
     @contextmanager
     def _timed(self) -> Iterator[None]:
@@ -146,22 +157,40 @@ class Reader(Worker):
     ) -> None:
         super().__init__(name, stream, totals)
         self._hop, self._scale, self._on_frame = hop, from_db(-gain_db / 2), on_frame
-        self._ready: RxBlock | None = None
+        self._backlog: Backlog | None = None
+        self._frame_cpu_s: deque[float] = deque(maxlen=32)  # of the latest steps that gave a frame
         self.clipped_blocks = 0  # in a row
 
-    def prepare(self) -> None:
-        """Read a block ahead of its ``step``. The first read starts the receiving."""
-        self._ready = self.stream.read()
+    @property
+    def moved_blocks(self) -> int:
+        return self.blocks + len(self._backlog or ())
+
+    @property
+    def block_cpu_s(self) -> float | None:
+        """The time while it tracks. A few steps say little, since the first of them hold the search."""
+        return statistics.median(times_s) if len(times_s := tuple(self._frame_cpu_s)) > 4 else None
+
+    def read_ahead(self, most: int) -> Callable[[], None]:
+        """Start the receiving, and return what a further thread must call again and again to fetch blocks."""
+        self._backlog = Backlog(self.stream.read, most, lambda: self._hop.receiver.is_searching)
+        self._backlog.fetch()
+        return self._backlog.fetch
 
     def step(self) -> None:
-        block, self._ready = self._ready or self.stream.read(), None
+        if (block := self.stream.read() if self._backlog is None else self._backlog.take()) is None:
+            return
+        before_s, frame = self.cpu_s, None
         with self._timed():
             for gap in block.overruns:
                 self.gaps, self.lost_samples = self.gaps + 1, self.lost_samples + (gap.samples or 0)
                 self._totals.overruns += 1
                 self._hop.receiver.note_overrun(gap.latest)
+            if (waiting := len(self._backlog or ())) > 1:
+                self._hop.receiver.search_from(block.index + waiting * self.stream.setup.block_samples)
             self.clipped_blocks = self.clipped_blocks + 1 if block.clipped else 0
             for frame in self._hop.receive(block.samples, self._scale):
                 if self._on_frame:
                     self._on_frame(frame)
+        if frame:
+            self._frame_cpu_s.append(self.cpu_s - before_s)
         self.blocks += 1

@@ -168,7 +168,8 @@ class StreamingRelay:
     def _needs_sounding(self, watch: "_Watch") -> bool:
         session = watch.session
         hop, since_s = watch.weakest(self._now_s)
-        if self._now_s - since_s > max(_DEAD_S, _DEAD_ROUND_TRIPS * session.round_trip * session.block_s):
+        silent_s = self._now_s - since_s - session.backlog * session.block_s
+        if silent_s > max(_DEAD_S, _DEAD_ROUND_TRIPS * session.round_trip * session.block_s):
             self._dead = self._dead or (hop, since_s, self._soundings - 1)
             self._why = _why_dead(session, hop)
             return True

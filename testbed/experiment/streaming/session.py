@@ -24,7 +24,9 @@ from testbed.records.run import CHOSEN, StepCaptures
 from testbed.streaming import MOST_QUEUED_BLOCKS, MOST_QUEUED_SAMPLES, StreamSetup
 
 _FEWEST_BLOCKS = 4  # in a queue: one is on the air, one is being made, and starting the receivers takes two
-_QUEUE_S = 0.08  # on the wall clock: longer than a search, and than most pauses of a desktop's scheduler
+_QUEUE_S = 0.08  # on the wall clock: longer than most pauses of a desktop's scheduler
+_BACKLOG_S, _MOST_BACKLOG = 0.5, 128  # blocks read ahead in a search, which takes about 0.1 s of CPU
+_CAUGHT_UP = 2  # blocks: one is always read ahead, and another may be on its way
 _PIPELINE_FRAMES = 3  # beyond the queue: one to make a frame, and up to two to receive it
 _DEAFENING_DB = 6.0  # a period that needs so much less receive gain than the source's would clip
 _CLIPPED_BLOCKS = 8  # in a row; a neighbour's burst clips fewer
@@ -77,6 +79,7 @@ class Session:
         self.round_trip = blocks + _PIPELINE_FRAMES
         self._flow.window_bytes = self._window_bytes()
         lag = 2 * self.round_trip + 2  # the receiver's queue may be full too
+        self.backlog = 0 if simulated else min(math.ceil(_BACKLOG_S / self.block_s), _MOST_BACKLOG)
         self.hops = {
             hop: Hop(
                 hop,
@@ -84,6 +87,7 @@ class Session:
                 self._flow,
                 self._packets,
                 lag,
+                self.backlog,
                 self.block_samples,
                 self._own if hop == "sr" else None,
             )
@@ -110,6 +114,8 @@ class Session:
     def is_ready(self) -> bool:
         """Whether both receivers track, and the relay's frames on the air are in step with the source's."""
         if not all(hop.receiver.clock and hop.heard_frames > 1 for hop in self.hops.values()):
+            return False
+        if any(each.moved_blocks > each.blocks + _CAUGHT_UP for each in self.workers):
             return False
         # A relay that cannot find its own signal has no need to avoid it.
         return self._relay.aligned_slots > self.round_trip or self._relay.blocks > 4 * self.round_trip
@@ -173,9 +179,7 @@ class Session:
             transmitter.step()
         if streams["relay"].due_s is not None:
             return Lockstep(source, (relay, self._relay), destination)
-        for reader in self._readers:
-            reader.prepare()
-        return Threads(self.workers, destination, self.block_s, start_s)
+        return Threads(self.workers, destination, self.block_s, start_s, self.backlog)
 
     def _count(self, period: int) -> None:
         if self._flow.is_open:

@@ -67,8 +67,9 @@ class StreamReceiver(Generic[D]):
     """Receives one hop's frames, with the ``searchers`` of their layouts by period, the likeliest first.
 
     A node that also sends gives its ``own`` link. ``history`` is how many samples may lie between the newest
-    that either end has sent and the newest that was received. ``expect`` and the methods that ``note`` what
-    this node sends may be called from another thread.
+    that either end has sent and the newest that was received. While it tracks, its caller may hold a
+    ``backlog`` of so many more. ``expect`` and the methods that ``note`` what this node sends may be called
+    from another thread.
     """
 
     def __init__(
@@ -77,6 +78,7 @@ class StreamReceiver(Generic[D]):
         decode: Callable[[Reception], D],
         history: int,
         own: OwnLink | None = None,
+        backlog: int = 0,
     ) -> None:
         self._searchers, self._decode, self._cancels = searchers, decode, bool(own and own.cancels)
         layouts = {period: each.layout for period, each in searchers.items() if each.layout}
@@ -86,8 +88,8 @@ class StreamReceiver(Generic[D]):
         self._ring = SampleRing(len(first.noise_floor), 5 * self._span)
         priors = {period: each.wanted for period, each in searchers.items()}
         self._tracker = Tracker(priors, layouts, gain, self._ring)
-        self._own = Canceller(own, gain, history) if own else None
-        self._slots: deque[Slot] = deque(maxlen=history // self._period + 4)
+        self._own = Canceller(own, gain, history, backlog) if own else None
+        self._slots: deque[Slot] = deque(maxlen=(history + backlog) // self._period + 4)
         self._breaks: deque[tuple[int, int]] = deque(maxlen=64)
         self._search, self._own_search = _Search(), _Search()
         self._candidate: int | None = None  # where a frame seems to begin
@@ -95,6 +97,7 @@ class StreamReceiver(Generic[D]):
         self._next = self._lost_headers = 0
         self.clock: Clock | None = None  # None while it searches
         self.searches = 0  # after the first
+        self.is_searching = False  # in the middle of a try, which takes far longer than to track a frame
 
     @property
     def own_delay(self) -> int | None:
@@ -124,6 +127,11 @@ class StreamReceiver(Generic[D]):
         self._lose(max(latest, self._search.first if self.clock is None else 0))
         self._lose_own(latest)
 
+    def search_from(self, index: int) -> None:
+        """Begin no search before this index, so that a receiver that is behind catches up."""
+        for search in (self._search, self._own_search):
+            search.first = max(search.first, index)
+
     def received(self, first: int, count: int) -> Complex:
         """Copy some of the latest samples, in the priors' scale."""
         return self._ring.read(first, count) / np.float32(self._scale)
@@ -141,7 +149,9 @@ class StreamReceiver(Generic[D]):
         for first in range(0, samples.shape[1], self._span):
             self._ring.append(samples[:, first : first + self._span], scale * self._scale)
             while (step := self._next_step()) is not None:
-                if frame := step():
+                self.is_searching = self.clock is None or step == self._find_own
+                frame, self.is_searching = step(), False
+                if frame:
                     yield frame
 
     def _next_step(self) -> Callable[[], TrackedFrame[D] | None] | None:

@@ -63,6 +63,16 @@ def test_send_delivers_a_file_in_repeated_frames(usrps, cli):
     assert payload in [path.read_bytes() for path in Path("sent").rglob("*.bin")]
 
 
+def test_stream_through_three_usrps(usrps, cli):
+    """The stand-ins run in real time, so the rate is low and the queues are long enough for a busy host."""
+    slow = {"rf": {"sample_rate_hz": 2.5e5}, "loop": {"frame_samples": 16384, "max_offset_ppm": 5}}
+    planted = bench_text((1, 1, 1, 1), links=SCALAR, simulation=CRYSTALS, **slow)
+    summary = succeeds(
+        cli, usrps(planted, streaming=True, quadrature_tracking=True), "stream", "--seconds", 1.5
+    )
+    assert summary["delivered_bytes"] > 10_000  # each of which has been checked
+
+
 def test_a_lasting_fault_ends_a_command_with_its_cause_and_in_silence(usrps, cli):
     bench = usrps(bench_text((1, 1, 1, 1)))
     bench.devices["source"].faults["underflow"] = 1000

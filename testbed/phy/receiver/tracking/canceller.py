@@ -55,7 +55,7 @@ class Canceller:
     ``gain`` brings the prior's powers to the samples' unit.
     """
 
-    def __init__(self, link: OwnLink, gain: float, history: int) -> None:
+    def __init__(self, link: OwnLink, gain: float, history: int, backlog: int = 0) -> None:
         prior, layouts = link.prior, link.layouts
         self._prior, self._gain, self._periods = prior, gain, list(layouts)
         outputs, inputs = prior.response.taps.shape[1:]
@@ -72,14 +72,15 @@ class Canceller:
         self._flaws = (
             (Polynomial(LOOP_TERMS, inputs), Polynomial([IMAGE], outputs)) if prior.nonlinearity else None
         )
-        self.sent = SampleRing(inputs, history)
-        self.slots: deque[Slot] = deque(maxlen=history // self._period + 4)
+        self.sent = SampleRing(inputs, history + backlog)
+        self.slots: deque[Slot] = deque(maxlen=(history + backlog) // self._period + 4)
+        self._history = history  # all that a search looks through, since it is never behind
         self.delay: int | None = None
         self.power = 0.0  # of the signal that was last checked, on each antenna
 
     def search(self, samples: Complex, first: int, earliest: int) -> bool:
         """Find the delay of ``samples`` from index ``first``, if they were sent after index ``earliest``."""
-        oldest, samples = self.sent.oldest, without_dc(samples)
+        oldest, samples = max(0, self.sent.end - self._history), without_dc(samples)
         place = locate(samples, self._read(oldest, self.sent.end - oldest))
         if place is None or oldest + place < earliest:
             return False
