@@ -62,8 +62,7 @@ def main():
         queued += len(fresh)
         sent = timed("Choosing, encoding and modulating", state.load, transfer, queue, 2**30, 1.0, number)
         reception = receive(rng, layout, terms, sent.samples)
-        streams = timed("Equalising and decoding", decode_frame, reception, "rd", transfer)
-        timed("Encoding the last stream again", lambda streams: [each.sent for each in streams], streams)
+        streams = timed("Equalising, decoding, encoding again", decode_frame, reception, "rd", transfer)
         rx_frame = RxFrame(reception, streams)
         timed("Rate control", state.learn, sent, rx_frame)
         timed("Totals", add_frame, totals, 0, sent, rx_frame)
@@ -73,7 +72,7 @@ def main():
         print(f"{stream.scheme}: {stream.failed_blocks} of {stream.blocks} blocks failed")
     print(f"{totals.intact_bits / FRAMES:,.0f} bits of payload a frame")
     for stage, times in (seconds | {"All": np.sum(list(seconds.values()), axis=0)}).items():
-        print(f"{stage:36}{1e3 * np.median(times):6.2f} ms")
+        print(f"{stage:38}{1e3 * np.median(times):6.2f} ms")
 
 
 if __name__ == "__main__":

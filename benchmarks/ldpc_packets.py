@@ -30,7 +30,7 @@ TRANSFER = Transfer(1, 200_000)
 def run(snr_db: float, cells: int, fading: bool, frames: int) -> dict[str, float]:
     rng, loop = np.random.default_rng([cells, round(snr_db) + 20]), OuterLoop()
     totals = dict.fromkeys(
-        ["gaussian", "coded", "sent", "delivered", "choose", "pack", "unpack", "reencode"], 0.0
+        ["gaussian", "coded", "sent", "delivered", "choose", "pack", "unpack"], 0.0
     )
 
     def timed(stage, function, *args, **options):
@@ -47,8 +47,7 @@ def run(snr_db: float, cells: int, fading: bool, frames: int) -> dict[str, float
         sinr = np.resize(sinr, cells)
         frame = timed("pack", pack_frame, TRANSFER, PAYLOAD, [mcs], [cells], hop="sr")
         received = frame.symbols[0] + complex_normal(rng, (cells,)) / np.sqrt(sinr)
-        found = timed("unpack", unpack_stream, received, 1 / sinr, hop="sr", stream=0, threads=1)
-        timed("reencode", found.reencode)
+        found = timed("unpack", unpack_stream, received, 1 / sinr, hop="sr", stream=0)
         assert set(found.pieces) <= set(frame.pieces)
         totals["gaussian"] += np.log2(1 + sinr).sum()
         if mcs:
@@ -78,11 +77,11 @@ def rate() -> None:
 
 def times() -> None:
     print("For a stream of 10,000 cells, in ms of CPU time")
-    print("SINR dB  choose  pack    unpack  reencode  unpacked Mbit/s")
+    print("SINR dB  choose  pack    unpack  unpacked Mbit/s")
     run(10, 10_000, False, frames=1)
     for snr_db in (0, 10, 15, 20, 25, 30):
         totals = run(snr_db, 10_000, False, frames=100)
-        stages = "".join(f"{10 * totals[stage]:<8.2f}" for stage in ("choose", "pack", "unpack", "reencode"))
+        stages = "".join(f"{10 * totals[stage]:<8.2f}" for stage in ("choose", "pack", "unpack"))
         print(f"{snr_db:<9}{stages}  {totals['delivered'] / totals['unpack'] / 1e6:.0f}")
 
 

@@ -3,16 +3,15 @@
 from collections import deque
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from testbed.arrays import Complex, Mask, Real, contiguous
 from testbed.errors import InputError
 from testbed.link.mcs import Mcs
 from testbed.link.pieces import Piece, Transfer, fill_block, read_block
-from testbed.link.stream import MAX_STREAMS, SCHEME_CODES, Header, stream_format, stream_layout
+from testbed.link.stream import MAX_STREAMS, SCHEME_CODES, Header, StreamFormat, stream_format, stream_layout
 from testbed.phy.coding import CHECKSUM_BYTES
 from testbed.phy.receiver.equaliser import Equaliser
 from testbed.phy.receiver.receiver import Reception
@@ -29,14 +28,16 @@ class PackedFrame:
 
 @dataclass(frozen=True, eq=False)
 class UnpackedStream:
-    """What one stream yielded. ``blocks`` has each block's bytes, or None; without a header it is empty."""
+    """What one stream yielded. ``blocks`` has each block's bytes, or None; without a header it is empty.
 
-    hop: str
-    stream: int
-    cells: int
+    ``sent`` is what was decoded, encoded again: the symbols ``(cells,)``, zero if unknown, and a mask.
+    """
+
+    form: StreamFormat
     header: Header | None
     blocks: list[bytes | None]
     pieces: list[Piece]
+    sent: tuple[Complex, Mask]
 
     @property
     def passed(self) -> list[bool]:
@@ -52,18 +53,10 @@ class UnpackedStream:
         """Find the error rate of the blocks with no ``hit`` resource element. None if there are none."""
         if not hit.any():
             return self.block_error_rate
-        if not (self.header and self.header.mcs and self.blocks):
+        if not (self.header and (modem := self.form.plan(self.header.mcs).modem)):
             return None
-        places = stream_format(self.hop, self.stream, self.cells).block_places(self.header.mcs)
-        clean = np.array(self.passed)[~hit[places].any(axis=1)]
+        clean = np.array(self.passed)[~hit[modem.places].any(axis=1)]
         return float(1 - clean.mean()) if len(clean) else None
-
-    def reencode(self) -> tuple[Complex, NDArray[np.bool_]]:
-        """Encode again what was decoded. Returns the symbols (cells,), zero if unknown, and a mask."""
-        if self.header is None:
-            return np.zeros(self.cells, np.complex64), np.zeros(self.cells, bool)
-        passed = {number: block for number, block in enumerate(self.blocks) if block is not None}
-        return stream_format(self.hop, self.stream, self.cells).modulate(self.header, passed)
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,10 +67,10 @@ class DecodedStream:
     sinrs: Real
     found: UnpackedStream
 
-    @cached_property
+    @property
     def sent(self) -> tuple[Complex, Mask]:
         """What was decoded, as it was sent: the symbols ``(cells,)``, zero if unknown, and a mask."""
-        return self.found.reencode()
+        return self.found.sent
 
 
 def frame_capacity(schemes: Sequence[Mcs | None], cells: Sequence[int]) -> int:
@@ -117,12 +110,13 @@ def pack_frame(
     for stream in sorted(
         range(len(cells)), key=lambda stream: -layouts[stream].payload_bytes / cells[stream]
     ):
-        header, blocks = Header(transfer, len(cells), schemes[stream], number), {}
+        header, blocks = Header(transfer, len(cells), schemes[stream], number), []
         size = layouts[stream].block_bytes - CHECKSUM_BYTES
-        for block in range(layouts[stream].blocks):
-            blocks[block], taken = fill_block(waiting, size, wrap=number is not None)
+        for _ in range(layouts[stream].blocks):
+            block, taken = fill_block(waiting, size, wrap=number is not None)
+            blocks.append(block)
             carried += taken
-        symbols[stream], _ = stream_format(hop, stream, cells[stream]).modulate(header, blocks)
+        symbols[stream] = stream_format(hop, stream, cells[stream]).modulate(header, blocks)
     return PackedFrame(
         [symbols[stream] for stream in sorted(symbols)], [each.blocks for each in layouts], carried
     )
@@ -135,7 +129,6 @@ def unpack_stream(
     hop: str,
     stream: int,
     transfer: Transfer | None = None,
-    threads: int | None = None,
 ) -> UnpackedStream:
     """Decode one stream from its unbiased equalised symbols, (cells,), and their noise variances.
 
@@ -151,42 +144,56 @@ def unpack_stream(
         raise InputError("a noise variance must be real and not negative")
     received = contiguous(received, np.complex64)
     variance = contiguous(variance if variance.ndim else np.full(received.shape, variance), np.float32)
-    form = stream_format(hop, stream, len(received))
-    header = form.find_header(received, variance)
-    if header is None or (transfer and not header.belongs_to(transfer)):
-        return UnpackedStream(hop, stream, len(received), None, [], [])
-    blocks, pieces = [], []
-    for block in form.demodulate(header, received, variance, threads):
-        found = None if block is None else read_block(block, header.transfer)
-        blocks.append(None if found is None else block)
-        pieces += found or []
-    return UnpackedStream(hop, stream, len(received), header, blocks, pieces)
+    return _unpack(stream_format(hop, stream, len(received)), received, variance, transfer)
 
 
 def decode_frame(reception: Reception, hop: str, transfer: Transfer | None = None) -> list[DecodedStream]:
     """Decode a frame's streams in turn, each after subtracting those before it (successive cancellation).
 
-    A stream with failed blocks is tried once more, when the later streams have been subtracted too.
+    Blocks that fail are tried once more, when the later streams have been subtracted too.
     """
-    equaliser, last = Equaliser(reception), reception.layout.streams - 1
-
-    def decode(number: int) -> DecodedStream:
-        symbols, variance = equaliser.stream(number)
-        found = unpack_stream(symbols, variance, hop=hop, stream=number, transfer=transfer, threads=1)
-        return DecodedStream(symbols, 1 / variance, found)
-
-    streams: list[DecodedStream] = []
+    equaliser, last, streams = Equaliser(reception), reception.layout.streams - 1, []
     for number in range(last + 1):
-        streams.append(decode(number))
+        symbols, variance = equaliser.stream(number)
+        found = _unpack(stream_format(hop, number, len(symbols)), symbols, variance, transfer)
+        streams.append(DecodedStream(symbols, np.reciprocal(variance, out=variance), found))
         if number < last or any(each.found.block_error_rate for each in streams[:last]):
-            equaliser.subtract(number, *streams[number].sent)
+            equaliser.subtract(number, *found.sent)
     for number, first in enumerate(streams[:last]):
         if first.found.block_error_rate and any(later.found.header for later in streams[number + 1 :]):
-            second = decode(number).found
-            if second.block_error_rate < first.found.block_error_rate:
-                # The next rate must suit the first try, so its SINRs stay.
-                streams[number] = DecodedStream(first.symbols, first.sinrs, second)
+            second = _unpack(first.found.form, *equaliser.stream(number), transfer, first.found)
+            # The next rate must suit the first try, so its SINRs stay.
+            streams[number] = DecodedStream(first.symbols, first.sinrs, second)
     return streams
+
+
+def _unpack(
+    form: StreamFormat,
+    symbols: Complex,
+    variance: Real,
+    transfer: Transfer | None,
+    earlier: UnpackedStream | None = None,
+) -> UnpackedStream:
+    """Decode a stream, or only what an ``earlier`` try has left."""
+    if earlier and earlier.header:
+        header, sent, blocks = earlier.header, earlier.sent[0].copy(), earlier.blocks
+    else:
+        sent, blocks = np.empty(form.cells, np.complex64), []
+        found = form.find_header(symbols, variance, sent)
+        if found is None or (transfer and not found.belongs_to(transfer)):
+            return UnpackedStream(form, None, [], [], (np.zeros_like(sent), np.zeros(form.cells, bool)))
+        header = found
+    blocks, pieces = form.demodulate(header, symbols, variance, sent, blocks), []
+    for number, block in enumerate(blocks):
+        if block is not None and (held := read_block(block, header.transfer)) is not None:
+            pieces += held
+        else:
+            blocks[number] = None
+    known = np.ones(form.cells, bool)
+    if None in blocks and (modem := form.plan(header.mcs).modem):
+        lost = modem.places[[block is None for block in blocks]]
+        sent[lost], known[lost] = 0, False
+    return UnpackedStream(form, header, blocks, pieces, (sent, known))
 
 
 def _check_streams(schemes: Sequence[Mcs | None], cells: Sequence[int]) -> None:

@@ -2,6 +2,7 @@
 
 import math
 from collections import deque
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache, lru_cache
 from itertools import product
@@ -10,13 +11,12 @@ from statistics import fmean
 import numpy as np
 from numpy.typing import ArrayLike
 
-from testbed.arrays import Mask, Real, from_db
+from testbed.arrays import Index, Mask, Real
 from testbed.dsp.bursts import runs
 from testbed.errors import InputError
 from testbed.link.mcs import MCS_TABLE, SPLITS, Mcs
 from testbed.link.stream import stream_layout
 from testbed.phy.coding import QAM_BITS
-from testbed.phy.coding.qam import constellation
 
 DEFAULT_MARGIN_DB = 0.2  # takes block errors from 10 % to under 1 %, if the SINRs are right
 MARGIN_RANGE_DB = (-1.0, 30.0)  # SINRs are seldom pessimistic; the top brings any stream to the lowest rate
@@ -26,7 +26,6 @@ SHORT_BLOCK_DB = 14.0  # a block of k bits needs about this over √k more than 
 SAME_POWER = 0.9  # a frame with at least this share of another's power predicts its SINRs
 _FRAMES = 8  # remembered; more would steady the estimate little, and follow the room later
 _QUANTILES = 512  # kept of each frame's SINRs
-_QUANTILE_HALVES = np.arange(1, 2 * _QUANTILES, 2)  # the middle of each, in halves
 _DEVIATIONS = 1.5  # with the outer loop's 0.2 dB, about 1 frame in 50 then falls short
 _FIRST_SPREAD_DB = 0.25  # assumed at first, with the weight of one frame
 _JUMP_DB = 1.0  # beyond the usual spread; such a change is a new room, so the past is forgotten
@@ -34,9 +33,6 @@ _FADE_DB = 0.6  # under the threshold; twice the scatter of the SINR that a shor
 _LASTING = 2  # frames in a row that confirm a jump
 _LONGEST_DELAY = 256  # frames whose margins are remembered; far more than any radio's queues hold
 _BURST_MEMORY = 64  # frames; one burst in so many costs about as much as guarding against bursts does
-_STEP_DB = 0.05
-_GRID_DB = np.arange(-40, 50, _STEP_DB)
-_GRID_ENDS = from_db(_GRID_DB[0]), from_db(_GRID_DB[-1])
 _ORDERS = np.array([QAM_BITS.index(mcs.bits_per_symbol) for mcs in MCS_TABLE])  # each scheme's modulation
 
 
@@ -48,7 +44,7 @@ def effective_sinr_db(sinr: ArrayLike, bits_per_symbol: int) -> float:
     >>> round(effective_sinr_db([1, 100], 4), 1)
     7.1
     """
-    return float(_effective_db(*_histogram(sinr), 0.0)[QAM_BITS.index(bits_per_symbol)])
+    return float(_effective()(_checked_logs(sinr), [1.0], 0.0)[QAM_BITS.index(bits_per_symbol)])
 
 
 def choose_mcs(
@@ -65,19 +61,7 @@ def choose_mcs(
     """
     if not math.isfinite(margin_db):
         raise InputError(f"margin_db = {margin_db}: expected a finite number")
-    histogram, (payloads, needed_db, spans) = (
-        _histogram(sinr),
-        _options(cells, SPLITS if bursts else SPLITS[:1]),
-    )
-    if bursts:
-        payloads = payloads * np.exp(-bursts * spans)  # the chance that no burst begins during a block
-
-    def workable(margin_db: float) -> np.ndarray:
-        return (needed_db <= _effective_db(*histogram, margin_db).take(_ORDERS)).ravel().nonzero()[0]
-
-    if len(found := workable(margin_db)):
-        return _scheme(found[payloads.take(found).argmax()])
-    return _scheme(found[0]) if len(found := workable(0.0)) else None
+    return _choose(_checked_logs(sinr), [1.0], cells, margin_db, bursts)
 
 
 @dataclass
@@ -142,7 +126,7 @@ class BurstCount:
 
     def update(self, hit: Mask) -> None:
         """Record which of a frame's symbols or samples were hit, in the order of time."""
-        self._counts.append(len(runs(hit)) if hit.any() else 0)
+        self._counts.append(len(runs(hit)) if np.count_nonzero(hit) else 0)
 
 
 class RateControl:
@@ -158,7 +142,9 @@ class RateControl:
 
     def __init__(self, cells: int) -> None:
         self._cells, self._outer_loop = cells, OuterLoop()
-        self._sinrs: deque[tuple[Real, float]] = deque(maxlen=_FRAMES)
+        self._logs = np.empty((_FRAMES, _QUANTILES), np.float32)  # of each frame's SINRs, as a ring
+        self._powers: list[float] = []  # one for each row that is in use
+        self._next_row = 0
         self._levels_db: deque[float] = deque(maxlen=_FRAMES)
         self._jumps, self._among_bursts = 0, False
 
@@ -168,15 +154,13 @@ class RateControl:
         ``bursts`` is as in ``choose_mcs``.
         """
         self._among_bursts = bursts > 0
-        if not self._sinrs:
+        if not self._powers:
             return None
         margin_db = self._outer_loop.margin_db + _DEVIATIONS * self._spread_db()
         # Less power lowers an SINR at most in proportion. More may not raise it, as distortion grows too.
-        louder = [(sinrs, then) for sinrs, then in self._sinrs if then >= SAME_POWER * power]
-        expected = [
-            sinrs * (power / then) if power < then else sinrs for sinrs, then in louder or self._sinrs
-        ]
-        return choose_mcs(np.concatenate(expected), self._cells, margin_db, bursts)
+        gains = [min(1.0, power / then) for then in self._powers]
+        louder = [gain * (then >= SAME_POWER * power) for gain, then in zip(gains, self._powers, strict=True)]
+        return _choose(self._logs, louder if any(louder) else gains, self._cells, margin_db, bursts)
 
     def update(
         self,
@@ -191,7 +175,7 @@ class RateControl:
         Leave out whatever a burst has hit. If that leaves no block, ``block_error_rate`` is None.
         ``delay`` is as in ``OuterLoop.update``.
         """
-        sample = np.sort(sinrs).take(_QUANTILE_HALVES * len(sinrs) // (2 * _QUANTILES))
+        sample = np.sort(sinrs).take(_quantile_places(len(sinrs)))
         # Only block errors despite a sufficient SINR raise the margin: the next choice allows for a fade.
         if (
             mcs
@@ -206,7 +190,8 @@ class RateControl:
             level_db = 10 * math.log10(math.expm1(np.log1p(sample / power).sum() / _QUANTILES) + 1e-9)
             if not self._believe(level_db):
                 return
-        self._sinrs.append((sample, power))
+        row, self._next_row = self._next_row, (self._next_row + 1) % _FRAMES
+        self._logs[row], self._powers[row : row + 1] = _logs(sample), [power]
 
     def _believe(self, level_db: float) -> bool:
         """Say whether to use a frame's SINRs. A sudden rise counts once it lasts, and a fall at once.
@@ -220,7 +205,7 @@ class RateControl:
             if 0 < self._jumps < _LASTING:
                 return False
             if abs(change_db) > usual_db:
-                self._sinrs.clear()
+                self._powers, self._next_row = [], 0
                 # A room that jumps may jump again, so the spread starts wide.
                 self._levels_db, self._jumps = deque([level_db + _JUMP_DB], maxlen=_FRAMES), 0
         self._levels_db.append(level_db)
@@ -232,54 +217,43 @@ class RateControl:
         return math.sqrt((squares + _FIRST_SPREAD_DB**2) / len(self._levels_db))
 
 
-def _histogram(sinr: ArrayLike) -> tuple[int, Real]:
-    """Count the share of the SINRs at each point of the grid, from the first that has any.
-
-    Returns that point's index, and the shares. NaN counts as zero.
-    """
+def _checked_logs(sinr: ArrayLike) -> Real:
+    """Take the logarithms of a caller's SINRs, as one row."""
     values = np.ravel(sinr)
-    if not values.size or values.dtype.kind not in "iuf" or np.fmin.reduce(values) < 0:
+    if not values.size or values.dtype.kind not in "iuf" or (values < 0).any():
         raise InputError("expected at least one SINR, as a power ratio that is not negative")
-    places = np.log(np.minimum(np.fmax(values, _GRID_ENDS[0]), _GRID_ENDS[1]))
-    places *= 10 / math.log(10) / _STEP_DB
-    places += 0.5 - float(_GRID_DB[0]) / _STEP_DB
-    counts = np.bincount(places.astype(np.intp))
-    first = int(places.min())
-    return first, counts[first:] / values.size
+    return _logs(values).astype(np.float32)[None]
 
 
-def _effective_db(first: int, shares: Real, margin_db: float) -> Real:
-    """Compute the effective SINR of a histogram, less a margin, for each of ``QAM_BITS``."""
-    steps, fraction = divmod(first - margin_db / _STEP_DB, 1)
-    table = _information_on_grid().take(
-        np.arange(int(steps), int(steps) + len(shares) + 1), axis=0, mode="clip"
-    )
-    means = (1 - fraction) * (shares @ table[:-1]) + fraction * (shares @ table[1:])
-    flat_db = [np.interp(mean, *_information(bits)[::-1]) for bits, mean in zip(QAM_BITS, means, strict=True)]
-    return np.maximum(flat_db, _GRID_DB[first] - margin_db)
+def _logs(sinrs: Real) -> Real:
+    """NaN counts as zero."""
+    return np.log(np.fmax(sinrs, 1e-9))
 
 
 @cache
-def _information_on_grid() -> Real:
-    """Tabulate the mutual information, ``(grid, QAM_BITS)``."""
-    return np.stack([np.interp(_GRID_DB, *_information(bits)) for bits in QAM_BITS], axis=1)
+def _effective() -> Callable[[Real, Sequence[float], float], Real]:
+    from testbed.link.information import effective_sinrs_db  # Numba is slow to import
+
+    return effective_sinrs_db
 
 
-@cache
-def _information(bits_per_symbol: int) -> tuple[Real, Real]:
-    """Tabulate Σ I(bit; y) against the SNR in dB, up to saturation, by Gauss–Hermite quadrature."""
-    levels, first = np.unique(constellation(bits_per_symbol).real, return_index=True)
-    labels = first[:, None] >> np.arange(1, bits_per_symbol, 2) & 1
-    agree = (labels[:, None] == labels).astype(float)  # (sent, candidate, bit)
-    nodes, weights = np.polynomial.hermite.hermgauss(24)
-    grid_db = np.arange(-40, 3 * bits_per_symbol + 8, 0.5)
-    information = np.empty(len(grid_db))
-    for index, snr_db in enumerate(grid_db):
-        distances = 10 ** (snr_db / 20) * (levels[:, None, None] - levels) + nodes[:, None]
-        likelihoods = np.exp(-np.minimum(distances**2, 100))  # (sent, node, candidate)
-        doubt = np.log2(likelihoods.sum(axis=2, keepdims=True) / (likelihoods @ agree))
-        information[index] = bits_per_symbol - 2 * doubt.sum(axis=2).mean(axis=0) @ weights / np.sqrt(np.pi)
-    return grid_db, information
+def _choose(logs: Real, gains: Sequence[float], cells: int, margin_db: float, bursts: float) -> Mcs | None:
+    """Do what ``choose_mcs`` does, for SINRs as ``effective_sinrs_db`` takes them."""
+    payloads, needed_db, spans = _options(cells, SPLITS if bursts else SPLITS[:1])
+    if bursts:
+        payloads = payloads * np.exp(-bursts * spans)  # the chance that no burst begins during a block
+
+    def workable(margin_db: float) -> Index:
+        return (needed_db <= _effective()(logs, gains, margin_db)[_ORDERS]).ravel().nonzero()[0]
+
+    if len(found := workable(margin_db)):
+        return _scheme(int(found[payloads.take(found).argmax()]))
+    return _scheme(int(found[0])) if len(found := workable(0.0)) else None
+
+
+@lru_cache(maxsize=16)
+def _quantile_places(count: int) -> Index:
+    return np.arange(1, 2 * _QUANTILES, 2) * count // (2 * _QUANTILES)
 
 
 @cache

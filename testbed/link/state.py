@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -24,6 +25,9 @@ from testbed.link.log import HopTotals
 from testbed.link.rate_control import SAME_POWER
 from testbed.phy.frame import Layout
 from testbed.phy.receiver import Reception
+
+if TYPE_CHECKING:
+    from testbed.phy.modulator import Modulator
 
 _SMOOTHING = 0.25  # the weight of the latest frame in a hop's recent rate
 _USEFUL = 0.1  # resource elements under this SINR carry next to nothing, and their errors would swamp the EVM
@@ -62,18 +66,24 @@ class RxFrame:
         """Which of each stream's resource elements a burst has hit, ``(cells,)``."""
         if self.reception is None:
             return np.zeros(0, bool)
-        return self.reception.hit.repeat(np.diff(self.reception.layout.format.data_starts))
+        starts = self.reception.layout.format.data_starts
+        return self.reception.hit.repeat(starts[1:] - starts[:-1])
+
+    @cached_property
+    def was_hit(self) -> bool:
+        """Whether a burst has hit any of them."""
+        return bool(self.reception and np.count_nonzero(self.reception.hit) and self.hit.any())
 
     @cached_property
     def clean(self) -> Mask | slice:
         """Selects the resource elements that no burst has hit."""
-        return ~self.hit if self.hit.any() else slice(None)
+        return ~self.hit if self.was_hit else slice(None)
 
     @property
     def lost_to_bursts(self) -> bool:
         """Whether bursts have hit the frame, and every block that failed."""
         rates = (stream.found.error_rate_between_bursts(self.hit) for stream in self.streams)
-        return bool(self.hit.any()) and not any(rates)
+        return self.was_hit and not any(rates)
 
     def bits_per_cell(self, where: Mask | slice = slice(None)) -> float:
         """Compute what Gaussian codes could carry in these resource elements of the equalised streams."""
@@ -130,6 +140,12 @@ class LinkState:
         self._made = 0
         self._controls = [RateControl(cells) for cells in self._cells]
 
+    @cached_property
+    def _modulator(self) -> "Modulator":
+        from testbed.phy.modulator import Modulator  # Numba is slow to import
+
+        return Modulator(self.layout)
+
     def load(
         self,
         transfer: Transfer,
@@ -151,9 +167,7 @@ class LinkState:
         packed = pack_frame(transfer, offered, schemes, self._cells, hop=self.hop, number=number)
         if sender:
             sender.mark_sent(packed.pieces)
-        samples = self.layout.frame(np.array(packed.symbols))
-        # Random symbols miss their mean power by a few parts in a thousand, and the budget is exact.
-        samples *= math.sqrt(power_share * self.power * samples.shape[1] / _energy(samples))
+        samples = self._modulator.frame(packed.symbols, power_share * self.power)
         self._made += 1
         return TxFrame(self.layout, schemes, packed, samples, power_share, self._made - 1)
 
@@ -164,19 +178,18 @@ class LinkState:
         """
         if rx_frame.spoiled:
             return
-        hit, delay = rx_frame.hit, max(1, self._made - sent.earlier)
+        delay = max(1, self._made - sent.earlier)
         if reception := rx_frame.reception:
-            self._bursts.update(reception.hit[np.argsort(reception.demodulator.firsts)])
+            self._bursts.update(reception.hit[reception.demodulator.firsts.argsort()])
         for number, (control, mcs) in enumerate(zip(self._controls, sent.schemes, strict=True)):
             if rx_frame.streams:
                 stream = rx_frame.streams[number]
-                control.update(
-                    stream.sinrs[rx_frame.clean],
-                    sent.power_share,
-                    mcs,
-                    stream.found.error_rate_between_bursts(hit),
-                    delay,
+                errors = (
+                    stream.found.error_rate_between_bursts(rx_frame.hit)
+                    if rx_frame.was_hit
+                    else stream.found.block_error_rate
                 )
+                control.update(stream.sinrs[rx_frame.clean], sent.power_share, mcs, errors, delay)
             else:
                 control.update(np.zeros(1))
         rate = rx_frame.bits_per_cell(rx_frame.clean)
@@ -191,7 +204,7 @@ class LinkState:
 def add_frame(totals: HopTotals, period: int, sent: TxFrame, rx_frame: RxFrame) -> None:
     """Add a frame of period 0 or 1 to its hop's totals. Only here does what was sent meet what arrived."""
     cells, bits_per_cell = sent.layout.format.data_cells, rx_frame.bits_per_cell()
-    totals.hit_frames += bool(rx_frame.hit.any())
+    totals.hit_frames += rx_frame.was_hit
     totals.energy += _energy(sent.samples) / sent.samples.shape[1]
     totals.bits_per_cell += bits_per_cell
     totals.gaussian_bits += bits_per_cell * cells

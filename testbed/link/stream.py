@@ -6,23 +6,18 @@
 import hashlib
 import math
 import struct
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
 import numpy as np
 
-from testbed.arrays import Complex, Index, Mask, Real
+from testbed.arrays import Complex, Index, Real
 from testbed.errors import InputError
 from testbed.link.mcs import ITERATIONS, MCS_TABLE, SPLITS, Mcs
 from testbed.link.pieces import ADDRESS, MAX_TRANSFER_BYTES, Transfer
-from testbed.phy.coding import (
-    CHECKSUM_BYTES,
-    QAM_BITS,
-    LdpcCode,
-    append_checksum,
-    strip_checksum,
-)
-from testbed.phy.coding.bits import Bits
+from testbed.phy.coding import CHECKSUM_BYTES, QAM_BITS
+from testbed.phy.coding.blocks import BlockModem, single_points
 from testbed.phy.coding.qam import qam_labels
 
 HOPS = {"sr": "source to relay", "rd": "relay to destination"}
@@ -50,8 +45,6 @@ MAX_HEADER_SHARE = 0.6  # leaves the shortest streams room for a block
 MIN_CELLS = math.ceil(HEADER_CELLS[0] / MAX_HEADER_SHARE)
 BLOCK_OVERHEAD_BYTES = CHECKSUM_BYTES + ADDRESS.size
 _SCRAMBLER_PERIOD = 1 << 16  # frames; minutes of air time, against delays of a few frames
-
-cached_code = lru_cache(maxsize=1024)(LdpcCode)
 
 
 @dataclass(frozen=True)
@@ -112,21 +105,12 @@ class Segmentation:
     def block_places(self) -> slice:
         return slice(self.header_cells, self.header_cells + self.blocks * self.block_cells)
 
-    def code(self, mcs: Mcs) -> LdpcCode:
-        """The blocks' code. Its bits stay in order, as the modem's bit planes do the interleaving."""
-        return cached_code(8 * self.block_bytes, mcs.bits_per_symbol * self.block_cells)
-
 
 def header_lengths(cells: int) -> list[int]:
     """List the lengths, in resource elements, that the header of such a stream may have."""
     if cells < MIN_CELLS:
         raise InputError(f"a stream of {cells} data cells cannot carry packets: it needs {MIN_CELLS}")
     return [length for length in HEADER_CELLS if length <= MAX_HEADER_SHARE * cells]
-
-
-def header_code(length: int) -> LdpcCode:
-    """The header's code. It has no bit interleaver, so that a shorter header is the start of a longer one."""
-    return cached_code(HEADER_BITS, 2 * length)
 
 
 @lru_cache(maxsize=4096)
@@ -155,6 +139,16 @@ def hop_name(hop: str) -> str:
     return HOPS[hop]
 
 
+@dataclass(frozen=True, eq=False)
+class McsPlan:
+    """Holds what a stream needs for one MCS. Without blocks it has no ``modem``."""
+
+    layout: Segmentation
+    modem: BlockModem | None
+    masks: Index  # that scramble the blocks of a frame without a number
+    spare: Index  # the resource elements that are left over
+
+
 class StreamFormat:
     """Modulates and demodulates one stream, in single precision. Both ends know its hop, number and size.
 
@@ -164,74 +158,83 @@ class StreamFormat:
     """
 
     def __init__(self, hop: str, stream: int, cells: int) -> None:
-        from testbed.phy.coding import modem  # Numba is slow to import
-
         if not 0 <= stream < MAX_STREAMS:
             raise InputError(f"stream {stream}: expected 0 to {MAX_STREAMS - 1}")
-        self._modem, self._label = modem, hop_name(hop).encode() + bytes([stream])
-        self._header_lengths = header_lengths(cells)
+        self.cells, self._label = cells, hop_name(hop).encode() + bytes([stream])
+        lengths = header_lengths(cells)
         self._order = np.argsort(np.frombuffer(self._noise(b"order", 8 * cells), ">u8"), kind="stable")
-        self._scrambler = _bits(self._noise(b"bits", max(QAM_BITS) * cells // 8 + 1))
+        self._scrambler = np.unpackbits(
+            np.frombuffer(self._noise(b"bits", max(QAM_BITS) * cells // 8 + 1), np.uint8)
+        )
         self._qpsk_masks = qam_labels(self._scrambler, 2)
-        # Neighbouring schemes share both, so a few entries serve while the MCS wanders.
+        # Without a bit interleaver, a shorter header is the start of a longer one.
+        self._headers = {
+            length: BlockModem(HEADER_BITS // 8, 2, self._order[None, :length], interleaved=False)
+            for length in lengths
+        }
+        # The MCS wanders among a few dozen schemes, and neighbours share their masks and stretches.
+        self.plan = lru_cache(maxsize=64)(self._make_plan)
         self._block_masks = lru_cache(maxsize=16)(self._make_block_masks)
         self._stretches = lru_cache(maxsize=16)(self._make_stretches)
 
-    def modulate(self, header: Header, blocks: dict[int, bytes]) -> tuple[Complex, Mask]:
-        """Encode a header and blocks. Returns the symbols (cells,), zero for missing blocks, and a mask."""
-        cells, map_planes = len(self._order), self._modem.map_planes
-        layout, opening = stream_layout(cells, header.mcs), header.to_bytes()
-        symbols, known = np.zeros(cells, np.complex64), np.ones(cells, bool)
-        length = layout.header_cells
-        bits = header_code(length).encode(_bits(append_checksum(opening, self._label)))
-        planes = bits.reshape(1, length, 2).swapaxes(1, 2).copy()
-        map_planes(planes, self._qpsk_masks[None, :length], self._order[None, :length], symbols)
-        if spare := cells - layout.block_places.stop:
-            masks = self._qpsk_masks if header.number is None else self._numbered_masks(header.number)
-            map_planes(
-                np.zeros((1, 2, spare), np.uint8), masks[None, -spare:], self._order[None, -spare:], symbols
-            )
-        if header.mcs and layout.blocks:
-            code, context = layout.code(header.mcs), self._label + opening
-            masks, places = self._masks(header.mcs, header.number), self.block_places(header.mcs)
-            if (numbers := list(blocks)) != list(range(layout.blocks)):
-                known[np.delete(places, numbers, axis=0)] = False
-                masks, places = masks[numbers], places[numbers]
-            checked = b"".join([append_checksum(block, context) for block in blocks.values()])
-            bits = code.encode(_bits(checked).reshape(len(blocks), code.k))
-            map_planes(
-                bits.reshape(-1, header.mcs.bits_per_symbol, layout.block_cells), masks, places, symbols
-            )
-        return symbols, known
+    def modulate(self, header: Header, blocks: Sequence[bytes]) -> Complex:
+        """Encode a header and all its blocks into the symbols (cells,)."""
+        plan, opening, symbols = self.plan(header.mcs), header.to_bytes(), np.empty(self.cells, np.complex64)
+        self._headers[plan.layout.header_cells].send([opening], self._label, self._qpsk_masks, symbols)
+        masks = self._fill_spare(plan, header, symbols)
+        if plan.modem:
+            plan.modem.send(blocks, self._label + opening, masks, symbols)
+        return symbols
 
-    def find_header(self, symbols: Complex, variance: Real) -> Header | None:
-        """Decode the header, by trying each length from the shortest up."""
-        for length in self._header_lengths:
-            masks, places = self._qpsk_masks[None, :length], self._order[None, :length]
-            llrs = self._modem.demap_planes(symbols, variance, masks, places, 2).swapaxes(1, 2)
-            (data,) = _decode(header_code(length), llrs.reshape(1, -1), self._label, threads=1)
+    def find_header(self, symbols: Complex, variances: Real, sent: Complex) -> Header | None:
+        """Decode the header, trying each length from the shortest up, and encode it again into ``sent``."""
+        for length, modem in self._headers.items():
+            (data,) = modem.receive(symbols, variances, self._label, self._qpsk_masks, ITERATIONS, sent)
             if data is not None:
-                return Header.from_bytes(data)
+                header = Header.from_bytes(data)
+                if header and (whole := self.plan(header.mcs).layout.header_cells) != length:
+                    self._headers[whole].send([data], self._label, self._qpsk_masks, sent)
+                return header
         return None
 
     def demodulate(
-        self, header: Header, symbols: Complex, variance: Real, threads: int | None
+        self,
+        header: Header,
+        symbols: Complex,
+        variances: Real,
+        sent: Complex,
+        known: Sequence[bytes | None] = (),
     ) -> list[bytes | None]:
-        """Decode the blocks. Returns each one's bytes, or None where it failed."""
-        layout = stream_layout(len(self._order), header.mcs)
-        if not (header.mcs and layout.blocks):
+        """Decode the blocks, as ``BlockModem.receive`` does. The spare cells go into ``sent`` too."""
+        plan = self.plan(header.mcs)
+        masks = self._fill_spare(plan, header, sent)
+        if not plan.modem:
             return []
-        masks, places = self._masks(header.mcs, header.number), self.block_places(header.mcs)
-        llrs = self._modem.demap_planes(symbols, variance, masks, places, header.mcs.bits_per_symbol)
-        context = self._label + header.to_bytes()
-        return _decode(layout.code(header.mcs), llrs.reshape(layout.blocks, -1), context, threads)
+        return plan.modem.receive(
+            symbols, variances, self._label + header.to_bytes(), masks, ITERATIONS, sent, known
+        )
 
-    def block_places(self, mcs: Mcs) -> Index:
-        """List each block's resource elements, ``(blocks, cells)``, as numbered in the order of time."""
-        layout = stream_layout(len(self._order), mcs)
+    def _fill_spare(self, plan: McsPlan, header: Header, symbols: Complex) -> Index:
+        """Write the spare cells' known symbols. Returns the masks that scramble the blocks."""
+        masks, tail = plan.masks, self._qpsk_masks
+        if header.number is not None:
+            # Each number starts one step further into a sequence. The interleaver hides that it is the same.
+            start = header.number % _SCRAMBLER_PERIOD
+            masks = tail = self._long_scrambler[start + plan.layout.header_cells : start + self.cells]
+        if spare := len(plan.spare):
+            symbols[plan.spare] = single_points(2)[tail[-spare:] & 3]
+        return masks
+
+    def _make_plan(self, mcs: Mcs | None) -> McsPlan:
+        layout = stream_layout(self.cells, mcs)
+        spare = self._order[layout.block_places.stop :]
+        if not (mcs and layout.blocks):
+            return McsPlan(layout, None, self._qpsk_masks[:0], spare)
+        places: Index = self._order[layout.block_places].reshape(layout.blocks, layout.block_cells)
         if mcs.split:
-            return self._stretches(layout.header_cells, layout.blocks, layout.block_cells)
-        return self._order[layout.block_places].reshape(layout.blocks, layout.block_cells)
+            places = self._stretches(layout.header_cells, layout.blocks, layout.block_cells)
+        modem = BlockModem(layout.block_bytes, mcs.bits_per_symbol, places)
+        return McsPlan(layout, modem, self._block_masks(layout.header_cells, mcs.bits_per_symbol), spare)
 
     def _make_stretches(self, header_cells: int, blocks: int, block_cells: int) -> Index:
         """Give each block one stretch of time, within which it keeps its interleaved order."""
@@ -239,26 +242,13 @@ class StreamFormat:
         stretches = np.argsort(np.argsort(places)) // block_cells
         return places[np.argsort(stretches, kind="stable")].reshape(blocks, block_cells)
 
-    def _masks(self, mcs: Mcs, number: int | None) -> Index:
-        """What scrambles the labels of each block's symbols, ``(blocks, cells)``."""
-        layout = stream_layout(len(self._order), mcs)
-        if number is None:
-            masks = self._block_masks(layout.header_cells, mcs.bits_per_symbol)
-        else:
-            masks = self._numbered_masks(number)[layout.header_cells :]
-        return masks[: layout.blocks * layout.block_cells].reshape(layout.blocks, layout.block_cells)
-
     def _make_block_masks(self, header_cells: int, bits_per_symbol: int) -> Index:
-        count = bits_per_symbol * (len(self._order) - header_cells)
+        count = bits_per_symbol * (self.cells - header_cells)
         return qam_labels(self._scrambler[2 * header_cells :][:count], bits_per_symbol)
-
-    def _numbered_masks(self, number: int) -> Index:
-        """Each number starts one step further into a sequence. The interleaver hides that it is the same."""
-        return self._long_scrambler[number % _SCRAMBLER_PERIOD :][: len(self._order)]
 
     @cached_property
     def _long_scrambler(self) -> Index:
-        noise = self._noise(b"frames", 2 * (_SCRAMBLER_PERIOD + len(self._order)))
+        noise = self._noise(b"frames", 2 * (_SCRAMBLER_PERIOD + self.cells))
         return np.frombuffer(noise, "<u2").astype(np.uint16)
 
     def _noise(self, purpose: bytes, size: int) -> bytes:
@@ -266,16 +256,3 @@ class StreamFormat:
 
 
 stream_format = lru_cache(maxsize=32)(StreamFormat)  # both hops in both periods, with up to 8 streams
-
-
-def _bits(data: bytes) -> Bits:
-    return np.unpackbits(np.frombuffer(data, np.uint8))
-
-
-def _decode(code: LdpcCode, llrs: Real, context: bytes, threads: int | None) -> list[bytes | None]:
-    """Decode blocks, and keep those that satisfy both their parity checks and their checksum."""
-    found = code.decode(llrs, iterations=ITERATIONS, threads=threads)
-    return [
-        strip_checksum(block.tobytes(), context) if converged else None
-        for block, converged in zip(np.packbits(found.bits, axis=1), found.converged, strict=True)
-    ]

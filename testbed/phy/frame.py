@@ -89,28 +89,16 @@ class FrameFormat:
         }
 
     def modulate(self, cells: Complex) -> Complex:
-        """From cells ``(antennas, symbols, subcarriers)`` to one period of samples of the same power.
+        """From cells ``(antennas, symbols, subcarriers)`` to one period of samples of the same power."""
+        spectra = np.zeros((*cells.shape[:-1], self.fft_size), dtype=complex)
+        spectra[..., self.subcarriers] = cells * (self.fft_size / np.sqrt(len(self.subcarriers)))
+        return np.take(fft.ifft(spectra).reshape(len(cells), -1), self._places, axis=1)
 
-        Cells in single precision give samples in single precision.
-        """
-        size, half, lowest = (
-            self.fft_size,
-            len(self.subcarriers) // 2,
-            self.subcarriers[-1] - len(self.subcarriers) // 2 + 1,
-        )
-        spectra, scale = (
-            np.zeros((*cells.shape[:-1], size), np.result_type(cells, np.complex64)),
-            (2 * half) ** -0.5,
-        )
-        np.multiply(cells[..., half:], scale, out=spectra[..., lowest : lowest + half])
-        np.multiply(cells[..., :half], scale, out=spectra[..., size - lowest - half + 1 : size - lowest + 1])
-        bodies = fft.ifft(spectra, norm="forward", overwrite_x=True)
-        samples, extra = np.empty((len(cells), self.period), bodies.dtype), self.period % self.symbols
-        lead = np.arange(-extra - self.prefix, 0) % size
-        slots = samples[:, extra:].reshape(len(cells), self.symbols, -1)
-        samples[:, :extra] = bodies[:, 0, lead[:extra]]
-        slots[..., : self.prefix], slots[..., self.prefix :] = bodies.take(lead[extra:], axis=-1), bodies
-        return samples
+    @cached_property
+    def _places(self) -> Index:
+        times = np.arange(self.period)
+        symbol = np.searchsorted(self.starts + self.fft_size, times, side="right")
+        return symbol * self.fft_size + (times - self.starts[symbol]) % self.fft_size
 
     def cells_of(self, frame: Complex) -> Complex:
         """The inverse of ``modulate``."""
@@ -155,31 +143,10 @@ class Layout:
         return cells, self.format.modulate(cells)
 
     def cells(self, data: Complex | float = 0.0) -> Complex:
-        """Each antenna's cells ``(N, symbols, subcarriers)``, for ``data`` ``(streams, data cells)``.
-
-        Data in single precision gives cells in single precision.
-        """
-        data = np.broadcast_to(data, (self.streams, self.format.data_cells))
-        pilots, beams = self._single if data.dtype == np.complex64 else self._double
-        symbols, free = pilots.copy(), ~self.format.pilots
-        for grid, values in zip(symbols, data, strict=True):
-            grid[free] = values
-        cells = beams[0] * symbols[0]
-        for beam, grid in zip(beams[1:], symbols[1:], strict=True):
-            cells += beam * grid
-        return cells
-
-    @cached_property
-    def _double(self) -> tuple[Complex, Complex]:
-        """The pilots ``(streams, symbols, subcarriers)``, and the beams ``(streams, N, 1, subcarriers)``."""
-        pilots = np.zeros((self.streams, *self.format.pilots.shape), complex)
-        pilots[:, self.format.pilots] = self.pilot_symbols
-        return pilots, np.ascontiguousarray(self.beams.T[:, :, None], complex)
-
-    @cached_property
-    def _single(self) -> tuple[Complex, Complex]:
-        pilots, beams = self._double
-        return pilots.astype(np.complex64), beams.astype(np.complex64)
+        """Each antenna's cells ``(N, symbols, subcarriers)``, for ``data`` ``(streams, data cells)``."""
+        symbols = np.empty((self.streams, *self.format.pilots.shape), dtype=complex)
+        symbols[:, self.format.pilots], symbols[:, ~self.format.pilots] = self.pilot_symbols, data
+        return (self.beams @ symbols.transpose(2, 0, 1)).transpose(1, 2, 0)
 
     def frame(self, data: Complex | float = 0.0) -> Complex:
         """One period of samples ``(N, period)``. Without data, it is the part that the receiver knows."""

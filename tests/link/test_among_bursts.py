@@ -46,7 +46,7 @@ def test_the_header_and_every_block_beside_a_burst_survive_it(split, span):
     assert beside.any() and np.array(found.passed)[beside].all() and found.block_error_rate > 0
     assert found.error_rate_between_bursts(hit) == 0
     assert all(piece.data == PAYLOAD[piece.offset : piece.stop] for piece in found.pieces)
-    symbols, known = found.reencode()
+    symbols, known = found.sent
     np.testing.assert_array_equal(symbols[known], sent[known])
 
 

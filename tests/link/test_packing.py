@@ -65,7 +65,7 @@ def test_any_frame_comes_back_as_it_was_packed(streams, spans):
         found = unpack_stream(symbols, 1e-5, hop="rd", stream=stream)
         assert found.header == Header(TRANSFER, len(streams), schemes[stream])
         assert found.passed == [True] * frame.blocks[stream]
-        again, known = found.reencode()
+        again, known = found.sent
         assert known.shape == (cells[stream],) and known.all() and np.array_equal(again, symbols)
         pieces += found.pieces
     assert intact(pieces) and sorted(pieces) == sorted(frame.pieces)
@@ -113,7 +113,7 @@ def test_a_numbered_frame_carries_its_number_and_wraps_its_offsets(number, split
     assert found.header == Header(Transfer(5, MAX_TRANSFER_BYTES), 1, mcs, number)
     assert frame.pieces[0].offset == start and frame.pieces[-1].offset > 7 * 2**31
     assert found.pieces == [Piece(offset % 2**31, data) for offset, data in frame.pieces]
-    assert np.array_equal(found.reencode()[0], frame.symbols[0])
+    assert np.array_equal(found.sent[0], frame.symbols[0])
     assert unpack_stream(frame.symbols[0], 0.01, hop="sr", stream=0, transfer=TRANSFER).header is None
 
 
@@ -144,7 +144,7 @@ def test_a_damaged_header_gives_the_truth_or_nothing(seed, share, level):
         assert share < 0.5 and (found.header, found.pieces) == (Header(TRANSFER, 1, MIDDLE), frame.pieces)
     else:
         assert share > 0 and (found.pieces, found.block_error_rate) == ([], 1)
-        assert not found.reencode()[1].any()
+        assert not found.sent[1].any()
 
 
 @given(st.lists(st.booleans(), min_size=6, max_size=6))
@@ -156,7 +156,7 @@ def test_only_the_cells_of_blocks_that_passed_are_known(lost):
     found = unpack_stream(received, from_db(-18), hop="sr", stream=0)
     assert found.passed == [not each for each in lost] and found.block_error_rate == np.mean(lost)
     assert found.pieces == [piece for piece, each in zip(frame.pieces, lost, strict=True) if not each]
-    symbols, known = found.reencode()
+    symbols, known = found.sent
     assert set(np.flatnonzero(~known)) == set(hit) and np.array_equal(symbols, frame.symbols[0] * known)
 
 
@@ -182,7 +182,7 @@ def test_the_all_zero_codeword_and_an_overrunning_piece_do_not_pass():
     form, layout = StreamFormat("sr", 0, 1500), stream_layout(1500, MIDDLE)
     for address in ((0, 2000), (TRANSFER.size - 1, 2)):
         block = ADDRESS.pack(*address).ljust(layout.block_bytes - 4, b"x")
-        symbols, _ = form.modulate(Header(TRANSFER, 1, MIDDLE), {0: block})
+        symbols = form.modulate(Header(TRANSFER, 1, MIDDLE), [block])
         assert unpack_stream(symbols, 0.01, hop="sr", stream=0).passed == [False]
     signs = (1 - 2.0 * form._scrambler[:3000]).view(complex) / np.sqrt(2)
     symbols = pack_one(MCS_TABLE[40], 1500).symbols[0]

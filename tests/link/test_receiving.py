@@ -7,6 +7,7 @@ from testbed.arrays import adjoint, complex_normal, mean_power
 from testbed.link import MCS_TABLE, Piece, RateControl, Transfer, choose_mcs, decode_frame, pack_frame
 from testbed.phy.frame import FrameFormat, Layout
 from testbed.phy.gmi import through
+from testbed.phy.modulator import Modulator
 from testbed.phy.receiver.equaliser import Equaliser
 from testbed.phy.receiver.receiver import Reception
 
@@ -86,6 +87,27 @@ def test_a_stream_that_drowns_in_the_other_decodes_once_that_is_subtracted(order
         assert np.array_equal(stream.sent[0], symbols) and stream.sent[1].all()
     pieces = [piece for stream in streams for piece in stream.found.pieces]
     assert sorted(pieces) == sorted(packed.pieces) and len(pieces) == sum(packed.blocks)
+
+
+@pytest.mark.parametrize(("period", "antennas", "streams"), [(8192, 1, 1), (8191, 2, 2), (5000, 4, 3)])
+def test_the_fast_modulator_makes_the_layouts_frame_at_exactly_the_power(period, antennas, streams):
+    rng = np.random.default_rng(5)
+    layout = Layout(replace(FORM, period=period), complex_normal(rng, (4, antennas, streams)), "relay")
+    modulator = Modulator(layout)
+    for power in (2.0, 0.01):
+        data = complex_normal(rng, (streams, layout.format.data_cells))
+        exact = layout.frame(data)
+        exact *= np.sqrt(power / (antennas * mean_power(exact)))
+        np.testing.assert_allclose(modulator.frame(list(data), power), exact, atol=1e-5 * power**0.5)
+
+
+def test_a_reception_whose_arrays_disagree_is_refused():
+    rng = np.random.default_rng(6)
+    channel = complex_normal(rng, (1, WIDTH, 2, 2))
+    whole = received(rng, complex_normal(rng, (2, CELLS)), channel, np.eye(2), np.eye(2)[None])
+    for change in ({"noise": whole.noise[1:]}, {"envelopes": np.ones((2, 32))}, {"cells": whole.cells[:1]}):
+        with pytest.raises(ValueError, match="do not fit"):
+            Equaliser(replace(whole, **change))
 
 
 def steady(control, sinr_db, frames):

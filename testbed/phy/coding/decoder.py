@@ -4,21 +4,14 @@ A check keeps its four least reliable inputs. It sends each of the two weakest b
 three, and every other bit the box-plus of all four. That is a form of the λ-min rule.
 """
 
-import threading
-from collections.abc import Callable
-from functools import cache, lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from numba import boolean, float32, int8, intp, njit, uint8, uint32
 
-from testbed.arrays import Index
-from testbed.optimize.kernel.caching import compile_cached
-from testbed.phy.coding import vectors
-from testbed.phy.coding.graph import PUNCTURED_COLUMNS, Graph
+from testbed.phy.coding.graph import MAX_COLUMNS, MAX_EDGES, MAX_LIFTING, PUNCTURED_COLUMNS, WIDTH, Tables
 from testbed.phy.coding.vectors import (
-    WIDTH,
     any_negative,
+    compiled,
     copy,
     excess,
     filled,
@@ -39,73 +32,37 @@ _STEEP_KNEE, _GENTLE_KNEE = 3, 11  # in these units, ln(1 + e⁻ˣ) ≈ (2 (3 �
 KNOWN = 127  # for filler bits
 _CHECK_VECTORS = 5  # what a vector of checks hands from its first pass to its second
 
-_SIGNATURE = intp(
-    *(float32[:, ::1], intp[::1], intp[::1], intp[::1], uint32[::1], intp[::1], intp, intp, intp),
-    *(float32[::1], int8[::1], int8[::1], int8[::1], intp[:, ::1]),
-    *(uint8[:, ::1], boolean[::1], intp[::1]),
-)
-_LOCK = threading.Lock()
-_compiled = njit(error_model="numpy", _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+
+class Room(NamedTuple):
+    """What the decoder works in. Unsigned indices into it spare Numba its test for negative ones."""
+
+    beliefs: Any  # each column is followed by a copy of its start, so that a vector may run past its end
+    messages: Any
+    checks: Any
+    sums: Any
+    places: Any  # each column's rotation; then, for each edge of one row, its column's place and its turn
 
 
-def decode_blocks(
-    graph: Graph, rows: int, limit: int, llrs: Any, bits: Any, converged: Any, iterations: Any
-) -> None:
-    """Decode ``llrs`` (blocks, n) into the last three arrays, without holding the interpreter lock.
+def make_room() -> Room:
+    """Allocate room for the largest code."""
 
-    The LLRs are in the order of the circular buffer. Only the first ``rows`` of checks are used.
-    """
-    with _LOCK:
-        kernel = _compile()
-    z, columns, schedule = graph.lifting, graph.message_columns + rows, _schedule(graph, rows)
-    padded = -(-z // WIDTH) * WIDTH
-    beliefs_end = columns * (padded + WIDTH)
-    checks_end = beliefs_end + _CHECK_VECTORS * padded
-    size = checks_end + len(schedule[1]) * padded
-    space = np.empty(size + WIDTH, np.int8)
-    space = space[-space.ctypes.data % WIDTH :][:size]  # starts on a cache line
-    scratch = (
-        np.empty(z, np.float32),
-        *(space[:beliefs_end], space[checks_end:], space[beliefs_end:checks_end]),
-        np.empty((3, columns), np.intp),
+    def on_cache_line(size: int) -> Any:
+        space = np.empty(size + WIDTH, np.int8)
+        return space[-space.ctypes.data % WIDTH :][:size]
+
+    sizes = MAX_COLUMNS * (MAX_LIFTING + WIDTH), MAX_EDGES * MAX_LIFTING, _CHECK_VECTORS * MAX_LIFTING
+    beliefs, messages, checks = map(on_cache_line, sizes)
+    return Room(
+        beliefs, messages, checks, np.empty(MAX_LIFTING, np.float32), np.empty((3, MAX_COLUMNS), np.intp)
     )
-    kernel(llrs, *schedule, z, graph.message_columns, limit, *scratch, bits, converged, iterations)
 
 
-# Each column of ``beliefs`` is followed by a copy of its start, so that a vector may run past its end. It is
-# left in the rotation of the last edge that wrote it, so that every write is aligned. Unsigned indices spare
-# Numba its test for negative ones.
-
-
-@lru_cache(maxsize=256)
-def _schedule(graph: Graph, rows: int) -> tuple[Index, ...]:
-    """Put the rows in the order of decoding, and work out where each edge finds its beliefs.
-
-    Returns the rows' ``starts`` and the edges' ``columns`` and ``shifts``, as in ``Graph``; the place of each
-    vector that an iteration reads; and the rotation in which an iteration leaves each column.
-    """
-    edges = [np.arange(graph.starts[row], graph.starts[row + 1]) for row in range(rows)]
-    # A row with two unknown bits can say nothing. Starting with those that can saves 7 % of the iterations.
-    edges.sort(key=lambda row: (np.count_nonzero(graph.columns[row] < PUNCTURED_COLUMNS), len(row)))
-    z, order = graph.lifting, np.concatenate(edges)
-    columns, shifts, offsets = graph.columns[order], graph.shifts[order], np.arange(0, z, WIDTH)[:, None]
-    rotations, reads = np.zeros(graph.message_columns + rows, np.intp), []
-    for row in edges:
-        rotations[graph.columns[row]] = graph.shifts[row]
-    for row in edges:
-        own, turns = graph.columns[row], graph.shifts[row] - rotations[graph.columns[row]]
-        reads.append((own * (len(offsets) + 1) * WIDTH + (offsets + turns) % z).ravel())
-        rotations[own] = graph.shifts[row]
-    starts = np.cumsum([0, *map(len, edges)], dtype=np.intp)
-    return starts, columns, shifts, np.concatenate(reads).astype(np.uint32), rotations
-
-
-@_compiled
+@compiled
 def _size(value: Any) -> Any:
     return where(value, filled(0) - value, value)
 
 
-@_compiled
+@compiled
 def _box_plus(low: Any, high: Any) -> Any:
     """Combine two magnitudes: low − g(high − low) + g(high + low), with two ramps for g(x) = ln(1 + e⁻ˣ)."""
     gap, span = high - low, low + low
@@ -114,12 +71,12 @@ def _box_plus(low: Any, high: Any) -> Any:
     return excess(low, (steep + steep + gentle + 4) >> 3)
 
 
-@_compiled
+@compiled
 def _update_row(
     first: int, degree: int, z: int, reads: Any, columns: Any, beliefs: Any, messages: Any, checks: Any
 ) -> None:
     """Update the Z checks of the row whose edges begin at ``first``."""
-    padded = len(checks) // _CHECK_VECTORS
+    padded = (z + WIDTH - 1) // WIDTH * WIDTH
     index = first * (padded // WIDTH)
     for start in range(0, padded, WIDTH):
         least = second = third = fourth = filled(MAX_MESSAGE)
@@ -165,18 +122,18 @@ def _update_row(
         store(beliefs, origin + z, load(beliefs, origin))
 
 
-@_compiled
+@compiled
 def _rotated(beliefs: Any, origin: int, bit: int, z: int) -> Any:
     return load(beliefs, origin + (bit if bit < z else bit - z))
 
 
-@_compiled
+@compiled
 def _within(z: int, start: int) -> Any:
     """Mark the lanes of the vector at ``start`` that lie inside a column."""
     return lane_numbers() < (z - start if z - start < WIDTH else WIDTH)
 
 
-@_compiled
+@compiled
 def _row_holds(
     first: int, last: int, columns: Any, shifts: Any, z: int, stride: int, beliefs: Any, places: Any
 ) -> bool:
@@ -194,7 +151,7 @@ def _row_holds(
     return True
 
 
-@_compiled
+@compiled
 def _quantise(llrs: Any, first: int, period: int, count: int, sums: Any, column: Any) -> None:
     """Fill the start of a column with the ``count`` LLRs from ``first`` on, plus their repeats."""
     for i in range(count):
@@ -210,78 +167,68 @@ def _quantise(llrs: Any, first: int, period: int, count: int, sums: Any, column:
         column[i] = np.int32(np.rint(value))
 
 
-@cache
-def _compile() -> Callable[..., int]:
-    edition = vectors.edition()
+@compiled
+def _load_beliefs(code: Tables, llrs: Any, k: int, stride: int, room: Room) -> None:
+    """Undo the rate matching: each bit starts with the sum of its LLRs, and filler bits are known."""
+    z, taken, beliefs, column_room = code.lifting, 0, room.beliefs, room.checks
+    period = (len(code.layers) - 1) * z + (k - PUNCTURED_COLUMNS * z if k > PUNCTURED_COLUMNS * z else 0)
+    for column in range(len(code.rotations)):
+        count = z if column >= code.message_columns or column * z + z < k else k - column * z
+        count, sent = count if count > 0 else 0, column >= PUNCTURED_COLUMNS
+        for start in range(0, z, WIDTH):
+            store(column_room, start, filled(KNOWN))
+        _quantise(llrs, taken if sent else len(llrs), period, count, room.sums, column_room)
+        taken += count if sent else 0
+        origin, turn = column * stride, code.rotations[column]
+        copy(beliefs, origin, column_room, turn, z - turn)
+        copy(beliefs, origin + z - turn, column_room, 0, turn)
+        store(beliefs, origin + z, load(beliefs, origin))
+        room.places[0, column] = turn
 
-    def decode_all(
-        llrs: Any,
-        starts: Any,
-        columns: Any,
-        shifts: Any,
-        reads: Any,
-        rotations: Any,
-        z: int,
-        message_columns: int,
-        limit: int,
-        sums: Any,
-        beliefs: Any,
-        messages: Any,
-        checks: Any,
-        places: Any,
-        bits: Any,
-        converged: Any,
-        iterations: Any,
-    ) -> int:
-        rows, k, stride = len(starts) - 1, bits.shape[1], len(checks) // _CHECK_VECTORS + WIDTH
-        period = rows * z + (k - PUNCTURED_COLUMNS * z if k > PUNCTURED_COLUMNS * z else 0)
-        for block in range(len(llrs)):
-            taken = 0
-            for column in range(len(rotations)):
-                count = z if column >= message_columns or column * z + z < k else k - column * z
-                count = count if count > 0 else 0
-                for start in range(0, z, WIDTH):
-                    store(checks, start, filled(KNOWN))
-                sent = column >= PUNCTURED_COLUMNS
-                _quantise(llrs[block], taken if sent else llrs.shape[1], period, count, sums, checks)
-                taken += count if sent else 0
-                origin, turn = column * stride, rotations[column]
-                copy(beliefs, origin, checks, turn, z - turn)
-                copy(beliefs, origin + z - turn, checks, 0, turn)
-                store(beliefs, origin + z, load(beliefs, origin))
-                places[0, column] = turn
-            for i in range(len(messages)):
-                messages[i] = 0
 
-            # After each row, the search for a failing check resumes at the row where it last found one.
-            held = updates = row = suspect = 0
-            undecided = True
-            # A belief of zero may satisfy the checks by luck. A further iteration decides it.
-            while undecided and updates < limit * rows:
-                held, earliest = 0, updates + rows
-                while held < rows and updates < limit * rows:
-                    first, last = starts[row], starts[row + 1]
-                    _update_row(first, last - first, z, reads, columns, beliefs, messages, checks)
-                    for edge in range(np.uintp(first), np.uintp(last)):
-                        places[0, np.uintp(columns[edge])] = shifts[edge]
-                    updates, held, row = updates + 1, 0, row + 1 if row + 1 < rows else 0
-                    while held < rows and updates >= earliest:
-                        if not _row_holds(
-                            starts[suspect], starts[suspect + 1], columns, shifts, z, stride, beliefs, places
-                        ):
-                            break
-                        suspect, held = suspect + 1 if suspect + 1 < rows else 0, held + 1
+@compiled
+def _decide(z: int, stride: int, room: Room, bits: Any) -> bool:
+    """Write the message's hard decisions. Returns whether every belief had a sign."""
+    zeros, k = filled(0), len(bits)
+    for column in range((k + z - 1) // z):
+        for start in range(0, z, WIDTH):
+            belief = _rotated(room.beliefs, column * stride, z - room.places[0, column] + start, z)
+            zeros = maximum(zeros, (belief == 0) & _within(z, start))
+            store(room.checks, start, belief >> 7)
+        copy(bits, column * z, room.checks, 0, z if column * z + z < k else k - column * z)
+    return not any_negative(zeros)
 
-                zeros = filled(0)
-                for column in range((k + z - 1) // z):
-                    for start in range(0, z, WIDTH):
-                        belief = _rotated(beliefs, column * stride, z - places[0, column] + start, z)
-                        zeros = maximum(zeros, (belief == 0) & _within(z, start))
-                        store(checks, start, belief >> 7)
-                    copy(bits, block * k + column * z, checks, 0, z if column * z + z < k else k - column * z)
-                undecided = any_negative(zeros)
-            converged[block] = held == rows and not undecided
-            iterations[block] = (updates + rows - 1) // rows
-        return edition
 
-    return compile_cached(decode_all, _SIGNATURE)
+@compiled
+def decode_block(code: Tables, llrs: Any, limit: int, room: Room, bits: Any) -> tuple[bool, int]:
+    """Decode LLRs, in the order of the circular buffer, into the message's ``bits``.
+
+    Returns whether all checks hold, and the iterations taken, which are at most ``limit``.
+    """
+    z, layers, columns, shifts = code.lifting, code.layers, code.layer_columns, code.layer_shifts
+    beliefs, messages, places = room.beliefs, room.messages, room.places
+    rows, stride = len(layers) - 1, (z + 2 * WIDTH - 1) // WIDTH * WIDTH
+    _load_beliefs(code, llrs, len(bits), stride, room)
+    for i in range(len(code.reads) * WIDTH):
+        messages[i] = 0
+
+    # After each row, the search for a failing check resumes at the row where it last found one.
+    held = updates = row = suspect = 0
+    decided = False
+    # A belief of zero may satisfy the checks by luck. A further iteration decides it.
+    while not decided and updates < limit * rows:
+        held, earliest = 0, updates + rows
+        while held < rows and updates < limit * rows:
+            first, last = layers[row], layers[row + 1]
+            _update_row(first, last - first, z, code.reads, columns, beliefs, messages, room.checks)
+            for edge in range(np.uintp(first), np.uintp(last)):
+                places[0, np.uintp(columns[edge])] = shifts[edge]
+            updates, held, row = updates + 1, 0, row + 1 if row + 1 < rows else 0
+            while held < rows and updates >= earliest:
+                if not _row_holds(
+                    layers[suspect], layers[suspect + 1], columns, shifts, z, stride, beliefs, places
+                ):
+                    break
+                suspect, held = suspect + 1 if suspect + 1 < rows else 0, held + 1
+        decided = _decide(z, stride, room, bits)
+    return held == rows and decided, (updates + rows - 1) // rows

@@ -1,7 +1,8 @@
 """The parity-check matrices of 5G NR's LDPC codes (3GPP TS 38.212, 5.3.2)."""
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +18,8 @@ LIFTING_SETS = {
 }
 MESSAGE_COLUMNS = {1: 22, 2: 10}
 MAX_MESSAGE_BITS = {1: 8448, 2: 3840}
+MAX_LIFTING, MAX_COLUMNS, MAX_EDGES = 384, 68, 316  # of base graph 1
+WIDTH = 64  # the bits that are worked on at once: two AVX2 registers, so that one works while the other waits
 PUNCTURED_COLUMNS = 2  # the first two are never sent
 CORE_ROWS = 4  # each later row adds one parity column, which no other row holds
 
@@ -51,6 +54,47 @@ def lifted_graph(base_graph: int, lifting: int) -> Graph:
         starts=np.cumsum([0, *map(len, rows)], dtype=np.intp),
         columns=np.array([int(word[:2], 36) for word in words], np.intp),
         shifts=np.array([int(word[place : place + 2], 36) % lifting for word in words], np.intp),
+    )
+
+
+class Tables(NamedTuple):
+    """What the compiled encoder and decoder need of a graph. The first five are as in ``Graph``.
+
+    The decoder takes the rows in another order, as ``layers``. It leaves each column of beliefs in the
+    rotation of the last edge that wrote it, so that every write is aligned.
+    """
+
+    lifting: int
+    message_columns: int
+    starts: Index
+    columns: Index
+    shifts: Index
+    layers: Index  # where each one's edges start, in the next two
+    layer_columns: Index
+    layer_shifts: Index
+    reads: Index  # the place of each vector of beliefs that an iteration reads
+    rotations: Index  # in which an iteration leaves each column
+
+
+@lru_cache(maxsize=256)
+def code_tables(base_graph: int, lifting: int, rows: int) -> Tables:
+    """Prepare a code that uses the first ``rows`` of checks."""
+    graph, offsets = lifted_graph(base_graph, lifting), np.arange(0, lifting, WIDTH)[:, None]
+    layers = [np.arange(graph.starts[row], graph.starts[row + 1]) for row in range(rows)]
+    # A row with two unknown bits can say nothing. Starting with those that can saves 7 % of the iterations.
+    layers.sort(key=lambda edges: (np.count_nonzero(graph.columns[edges] < PUNCTURED_COLUMNS), len(edges)))
+    rotations, reads, order = np.zeros(graph.message_columns + rows, np.intp), [], np.concatenate(layers)
+    for edges in layers:
+        rotations[graph.columns[edges]] = graph.shifts[edges]
+    for edges in layers:
+        columns, shifts = graph.columns[edges], graph.shifts[edges]
+        bits = (offsets + shifts - rotations[columns]) % lifting
+        reads.append((columns * (len(offsets) + 1) * WIDTH + bits).ravel())
+        rotations[columns] = shifts
+    return Tables(
+        *(lifting, graph.message_columns, graph.starts, graph.columns, graph.shifts),
+        *(np.cumsum([0, *map(len, layers)], dtype=np.intp), graph.columns[order], graph.shifts[order]),
+        *(np.concatenate(reads).astype(np.uint32), rotations),
     )
 
 

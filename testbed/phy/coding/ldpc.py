@@ -15,13 +15,14 @@ from testbed.phy.coding.graph import (
     CORE_ROWS,
     MAX_MESSAGE_BITS,
     PUNCTURED_COLUMNS,
+    code_tables,
     lifted_graph,
     standard_base_graph,
     standard_lifting,
 )
 
 MAX_SENT_BITS = 1 << 22  # far more repetition than any link uses
-THREAD_WORK = 200_000  # edges of the lifted graphs, about 0.4 ms: less does not repay starting a thread
+THREAD_WORK = 400_000  # edges of the lifted graphs, about 0.4 ms: less does not repay starting a thread
 
 
 class LdpcResult(NamedTuple):
@@ -70,6 +71,7 @@ class LdpcCode:
         # A row whose own parity bits are not sent tells nothing.
         parity_bits = n - max(k - PUNCTURED_COLUMNS * z, 0)
         self._rows = min(max(CORE_ROWS, -(-parity_bits // z)), graph.rows)
+        self.tables = code_tables(self.base_graph, z, self._rows)
 
     def __repr__(self) -> str:
         options = f"bits_per_symbol={self.bits_per_symbol}, base_graph={self.base_graph}"
@@ -77,13 +79,15 @@ class LdpcCode:
 
     def encode(self, messages: ArrayLike) -> Bits:
         """Encode messages of zeros and ones, (..., k), into the bits to send, (..., n)."""
-        from testbed.phy.coding.encoder import encode_blocks  # Numba is slow to import
+        from testbed.phy.coding.kernels import kernel, this_thread  # Numba is slow to import
 
         bits = as_bits(messages)
         if bits.shape[-1] != self.k:
             raise InputError(f"the messages have shape {bits.shape}: expected (..., {self.k})")
-        words = encode_blocks(self._graph, self._rows, contiguous(bits.reshape(-1, self.k), np.uint8), self.n)
-        words = words.reshape(-1, self.bits_per_symbol, self.n // self.bits_per_symbol).swapaxes(1, 2)
+        flat = contiguous(bits.reshape(-1, self.k), np.uint8)
+        planes = np.empty((len(flat), self.n), np.uint8)
+        kernel("encode")(self.tables, this_thread.workspace, flat, planes)
+        words = planes.reshape(-1, self.bits_per_symbol, self.n // self.bits_per_symbol).swapaxes(1, 2)
         return words.reshape(*bits.shape[:-1], self.n)
 
     def decode(self, llrs: ArrayLike, *, iterations: int = 20, threads: int | None = None) -> LdpcResult:
@@ -92,7 +96,7 @@ class LdpcCode:
         Their scale matters, so give true ones. Zero and NaN are erasures. ``threads`` defaults to all the
         cores that the process may use, and does not change the result.
         """
-        from testbed.phy.coding.decoder import decode_blocks  # Numba is slow to import
+        from testbed.phy.coding.kernels import kernel, this_thread  # Numba is slow to import
 
         values = np.asarray(llrs)
         if values.shape[-1:] != (self.n,) or values.dtype.kind not in "if":
@@ -108,11 +112,12 @@ class LdpcCode:
         found = np.empty((blocks, self.k), np.uint8), np.empty(blocks, bool), np.empty(blocks, np.intp)
         work = blocks * int(self._graph.starts[self._rows]) * self.lifting
         shares = max(1, min(threads, blocks, work // THREAD_WORK))
+        decode = kernel("decode")
 
         def decode_share(share: int) -> None:
             part = slice(blocks * share // shares, blocks * (share + 1) // shares)
             arrays = (array[part] for array in (flat, *found))
-            decode_blocks(self._graph, self._rows, int(iterations), *arrays)
+            decode(self.tables, this_thread.workspace, int(iterations), *arrays)
 
         if shares == 1:
             decode_share(0)

@@ -43,8 +43,9 @@ def qam_demap(symbols: ArrayLike, noise_variance: ArrayLike, bits_per_symbol: in
     >>> qam_demap([(1 - 1j) / np.sqrt(2)], 0.5, 2).round(3)
     array([ 4., -4.], dtype=float32)
     """
-    from testbed.phy.coding.modem import demap_planes  # Numba is slow to import
+    from testbed.phy.coding.kernels import kernel  # Numba is slow to import
 
+    constellation(bits_per_symbol)  # which checks it
     received, variance = np.atleast_1d(symbols), np.asarray(noise_variance)
     if variance.dtype.kind not in "iuf" or (variance < 0).any():
         raise InputError("a noise variance must be real and not negative")
@@ -54,15 +55,18 @@ def qam_demap(symbols: ArrayLike, noise_variance: ArrayLike, bits_per_symbol: in
         raise InputError(f"variances of shape {variance.shape} do not fit symbols {received.shape}") from None
     with np.errstate(over="ignore"):  # what single precision cannot hold is not finite
         flat = contiguous(received, np.complex64).ravel(), contiguous(variance, np.float32).ravel()
-    places = np.arange(received.size)[None]
-    (planes,) = demap_planes(*flat, np.zeros(places.shape, np.uint16), places, bits_per_symbol)
+    count, planes = received.size, np.empty((bits_per_symbol, received.size), np.float32)
+    work = np.empty(3 * count, np.float32)
+    kernel("demap")(
+        *flat, np.zeros(count, np.uint16), np.arange(count), bits_per_symbol, work, planes.ravel()
+    )
     return planes.T.reshape(*received.shape[:-1], received.shape[-1] * bits_per_symbol)
 
 
 @cache
 def constellation(bits_per_symbol: int) -> Complex:
     """Return the points, indexed by their labels with the first bit as the most significant."""
-    step = half_spacing(bits_per_symbol)
+    step = _half_spacing(bits_per_symbol)
     signs = 1 - 2 * (np.arange(1 << bits_per_symbol) >> np.arange(bits_per_symbol)[::-1, None] & 1)
     axes = signs[-2:]
     for depth in range(1, bits_per_symbol // 2):
@@ -70,8 +74,7 @@ def constellation(bits_per_symbol: int) -> Complex:
     return step * (axes[0] + 1j * axes[1])
 
 
-def half_spacing(bits_per_symbol: int) -> float:
-    """Return half the distance between neighbouring points."""
+def _half_spacing(bits_per_symbol: int) -> float:
     if bits_per_symbol not in QAM_BITS:
         raise InputError(
             f"bits_per_symbol = {bits_per_symbol}: expected one of {QAM_BITS}, for 4- to 1024-QAM"

@@ -5,28 +5,21 @@ registers. This type does all three. It has ``+ - ^ &``, which wrap, an unsigned
 and ``==``, which give -1 where they hold and 0 elsewhere. A plain integer on the right fills all lanes.
 """
 
-import hashlib
 import operator
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import njit, types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-WIDTH = 64  # two AVX2 registers, so that one works while the other waits
+from testbed.phy.coding.graph import WIDTH
+
 _LANE = ir.IntType(8)
 _VECTOR = ir.VectorType(_LANE, WIDTH)
-
-
-def edition() -> int:
-    """Return a hash of this file, for a kernel to hold in its closure.
-
-    Numba notices changes only to a kernel's own file, but a closure's variables are part of its cache key.
-    """
-    return int.from_bytes(hashlib.sha256(Path(__file__).read_bytes()).digest()[:7])
+# For functions that only compiled code calls.
+compiled = njit(error_model="numpy", _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)
 
 
 class BytesType(types.Type):
