@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from testbed.arrays import Complex, Mask, Real, contiguous
 from testbed.errors import InputError
 from testbed.link.mcs import Mcs
-from testbed.link.pieces import Piece, Transfer, fill_block, read_block
+from testbed.link.pieces import Piece, Transfer, fill_blocks, read_block
 from testbed.link.stream import MAX_STREAMS, SCHEME_CODES, Header, StreamFormat, stream_format, stream_layout
 from testbed.phy.coding import CHECKSUM_BYTES
 from testbed.phy.receiver.equaliser import Equaliser
@@ -110,12 +110,10 @@ def pack_frame(
     for stream in sorted(
         range(len(cells)), key=lambda stream: -layouts[stream].payload_bytes / cells[stream]
     ):
-        header, blocks = Header(transfer, len(cells), schemes[stream], number), []
-        size = layouts[stream].block_bytes - CHECKSUM_BYTES
-        for _ in range(layouts[stream].blocks):
-            block, taken = fill_block(waiting, size, wrap=number is not None)
-            blocks.append(block)
-            carried += taken
+        header, layout = Header(transfer, len(cells), schemes[stream], number), layouts[stream]
+        size = layout.block_bytes - CHECKSUM_BYTES
+        blocks, taken = fill_blocks(waiting, layout.blocks, size, wrap=number is not None)
+        carried += taken
         symbols[stream] = stream_format(hop, stream, cells[stream]).modulate(header, blocks)
     return PackedFrame(
         [symbols[stream] for stream in sorted(symbols)], [each.blocks for each in layouts], carried

@@ -75,22 +75,27 @@ def runs_of(pieces: Iterable[Piece]) -> list[Span]:
     return list(map(Span, edges[::2], edges[1::2]))
 
 
-def fill_block(waiting: deque[Piece], size: int, *, wrap: bool = False) -> tuple[bytes, list[Piece]]:
-    """Take what fits from the front of ``waiting``. Returns a block of ``size`` bytes and its pieces.
+def fill_blocks(
+    waiting: deque[Piece], count: int, size: int, *, wrap: bool = False
+) -> tuple[list[bytes], list[Piece]]:
+    """Take what fits from the front of ``waiting``. Returns blocks of ``size`` bytes, and their pieces.
 
-    With ``wrap``, the block holds their offsets modulo ``OFFSET_MODULUS``.
+    With ``wrap``, the blocks hold the offsets modulo ``OFFSET_MODULUS``.
     """
-    block, taken = b"", []
-    while waiting and (room := size - len(block) - ADDRESS.size) > 0:
-        piece = waiting.popleft()
-        if len(piece.data) > room:
-            waiting.appendleft(piece.part(piece.offset + room, piece.stop))
-            piece = piece.part(piece.offset, piece.offset + room)
-        if piece.data:
-            offset = piece.offset % OFFSET_MODULUS if wrap else piece.offset
-            block += ADDRESS.pack(offset, len(piece.data)) + piece.data
-            taken.append(piece)
-    return block.ljust(size, b"\0"), taken
+    blocks, taken, offset, data, used = [], [], 0, b"", 0
+    for _ in range(count):
+        block = b""
+        while (room := size - len(block) - ADDRESS.size) > 0 and (used < len(data) or waiting):
+            if used == len(data):
+                (offset, data), used = waiting.popleft(), 0
+            if part := data[used : used + room]:
+                start, used = offset + used, used + len(part)
+                block += ADDRESS.pack(start % OFFSET_MODULUS if wrap else start, len(part)) + part
+                taken.append(Piece(start, part))
+        blocks.append(block.ljust(size, b"\0"))
+    if used < len(data):
+        waiting.appendleft(Piece(offset + used, data[used:]))
+    return blocks, taken
 
 
 def read_block(block: bytes, transfer: Transfer) -> list[Piece] | None:

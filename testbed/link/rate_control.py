@@ -2,11 +2,12 @@
 
 import math
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache, lru_cache
 from itertools import product
 from statistics import fmean
+from types import ModuleType
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -44,7 +45,9 @@ def effective_sinr_db(sinr: ArrayLike, bits_per_symbol: int) -> float:
     >>> round(effective_sinr_db([1, 100], 4), 1)
     7.1
     """
-    return float(_effective()(_checked_logs(sinr), [1.0], 0.0)[QAM_BITS.index(bits_per_symbol)])
+    return float(
+        _information().effective_sinrs_db(_checked_logs(sinr), [1.0], 0.0)[QAM_BITS.index(bits_per_symbol)]
+    )
 
 
 def choose_mcs(
@@ -144,7 +147,7 @@ class RateControl:
         self._cells, self._outer_loop = cells, OuterLoop()
         self._logs = np.empty((_FRAMES, _QUANTILES), np.float32)  # of each frame's SINRs, as a ring
         self._powers: list[float] = []  # one for each row that is in use
-        self._next_row = 0
+        self._next_row, self._summarise = 0, _information().summarise
         self._levels_db: deque[float] = deque(maxlen=_FRAMES)
         self._jumps, self._among_bursts = 0, False
 
@@ -175,23 +178,22 @@ class RateControl:
         Leave out whatever a burst has hit. If that leaves no block, ``block_error_rate`` is None.
         ``delay`` is as in ``OuterLoop.update``.
         """
-        sample = np.sort(sinrs).take(_quantile_places(len(sinrs)))
+        logs = np.empty(_QUANTILES, np.float32)
+        level_db = self._summarise(sinrs, power, logs)
         # Only block errors despite a sufficient SINR raise the margin: the next choice allows for a fade.
         if (
             mcs
             and block_error_rate is not None
             and not (
                 block_error_rate
-                and effective_sinr_db(sample, mcs.bits_per_symbol) < mcs.threshold_db - _FADE_DB
+                and effective_sinr_db(np.exp(logs), mcs.bits_per_symbol) < mcs.threshold_db - _FADE_DB
             )
         ):
             self._outer_loop.update(block_error_rate, delay)
-        if power >= SAME_POWER or block_error_rate or not self._levels_db:
-            level_db = 10 * math.log10(math.expm1(np.log1p(sample / power).sum() / _QUANTILES) + 1e-9)
-            if not self._believe(level_db):
-                return
+        if (power >= SAME_POWER or block_error_rate or not self._levels_db) and not self._believe(level_db):
+            return
         row, self._next_row = self._next_row, (self._next_row + 1) % _FRAMES
-        self._logs[row], self._powers[row : row + 1] = _logs(sample), [power]
+        self._logs[row], self._powers[row : row + 1] = logs, [power]
 
     def _believe(self, level_db: float) -> bool:
         """Say whether to use a frame's SINRs. A sudden rise counts once it lasts, and a fall at once.
@@ -218,23 +220,18 @@ class RateControl:
 
 
 def _checked_logs(sinr: ArrayLike) -> Real:
-    """Take the logarithms of a caller's SINRs, as one row."""
+    """Take the logarithms of a caller's SINRs, as one row. NaN counts as zero."""
     values = np.ravel(sinr)
     if not values.size or values.dtype.kind not in "iuf" or (values < 0).any():
         raise InputError("expected at least one SINR, as a power ratio that is not negative")
-    return _logs(values).astype(np.float32)[None]
-
-
-def _logs(sinrs: Real) -> Real:
-    """NaN counts as zero."""
-    return np.log(np.fmax(sinrs, 1e-9))
+    return np.log(np.fmax(values, 1e-9)).astype(np.float32)[None]
 
 
 @cache
-def _effective() -> Callable[[Real, Sequence[float], float], Real]:
-    from testbed.link.information import effective_sinrs_db  # Numba is slow to import
+def _information() -> ModuleType:
+    from testbed.link import information  # Numba is slow to import
 
-    return effective_sinrs_db
+    return information
 
 
 def _choose(logs: Real, gains: Sequence[float], cells: int, margin_db: float, bursts: float) -> Mcs | None:
@@ -244,16 +241,15 @@ def _choose(logs: Real, gains: Sequence[float], cells: int, margin_db: float, bu
         payloads = payloads * np.exp(-bursts * spans)  # the chance that no burst begins during a block
 
     def workable(margin_db: float) -> Index:
-        return (needed_db <= _effective()(logs, gains, margin_db)[_ORDERS]).ravel().nonzero()[0]
+        return (
+            (needed_db <= _information().effective_sinrs_db(logs, gains, margin_db)[_ORDERS])
+            .ravel()
+            .nonzero()[0]
+        )
 
     if len(found := workable(margin_db)):
         return _scheme(int(found[payloads.take(found).argmax()]))
     return _scheme(int(found[0])) if len(found := workable(0.0)) else None
-
-
-@lru_cache(maxsize=16)
-def _quantile_places(count: int) -> Index:
-    return np.arange(1, 2 * _QUANTILES, 2) * count // (2 * _QUANTILES)
 
 
 @cache

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, field
 from functools import cached_property
+from importlib import import_module
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -23,6 +24,7 @@ from testbed.link import (
 from testbed.link.arq import Sender
 from testbed.link.log import HopTotals
 from testbed.link.rate_control import SAME_POWER
+from testbed.link.stream import stream_format
 from testbed.phy.frame import Layout
 from testbed.phy.receiver import Reception
 
@@ -139,12 +141,7 @@ class LinkState:
         self._cells = [self.layout.format.data_cells] * self.layout.streams
         self._made = 0
         self._controls = [RateControl(cells) for cells in self._cells]
-
-    @cached_property
-    def _modulator(self) -> "Modulator":
-        from testbed.phy.modulator import Modulator  # Numba is slow to import
-
-        return Modulator(self.layout)
+        self._modulator = _prepare(hop, layout)
 
     def load(
         self,
@@ -199,6 +196,16 @@ class LinkState:
             # A burst that covers a whole frame looks like a fade, but is gone by the next frame.
             lasting, self._last_rate = max(rate, self._last_rate) if self._bursts.per_frame else rate, rate
             self.recent_rate += _SMOOTHING * (lasting - self.recent_rate)
+
+
+def _prepare(hop: str, layout: Layout) -> "Modulator":
+    """Load or compile all that a frame needs, so that no radio has to wait for it."""
+    from testbed.phy.modulator import Modulator  # Numba is slow to import
+
+    import_module("testbed.phy.receiver.equaliser_kernels")
+    for stream in range(layout.streams):
+        stream_format(hop, stream, layout.format.data_cells)
+    return Modulator(layout)
 
 
 def add_frame(totals: HopTotals, period: int, sent: TxFrame, rx_frame: RxFrame) -> None:

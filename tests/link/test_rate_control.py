@@ -5,6 +5,7 @@ from scipy.special import logsumexp
 from testbed import InputError, qam_map
 from testbed.arrays import complex_normal, from_db
 from testbed.link import MCS_TABLE, OuterLoop, choose_mcs, effective_sinr_db
+from testbed.link.information import summarise
 
 
 def test_the_table_rises_in_fine_steps_and_stays_near_shannon():
@@ -107,3 +108,15 @@ def test_late_reports_find_a_planted_bias_without_running_past_it(delay, bias_db
 def test_a_round_trip_of_lost_frames_costs_what_one_frame_does_when_reports_are_immediate(delay):
     margins_db, _ = follow_late([9] * delay + [-2] * 3 * delay, delay)
     assert margins_db.max() == pytest.approx(0.2 + 0.495)
+
+
+@pytest.mark.parametrize("count", [1, 300, 9001])
+def test_the_binned_quantiles_are_those_of_a_sort(count):
+    sinrs, logs = np.random.default_rng(count).exponential(100, count), np.empty(512, np.float32)
+    sinrs[1:5] = [0, np.nan, np.inf, 1e30][: count - 1]
+    level_db = summarise(sinrs, 0.5, logs)
+    exact = np.sort(np.nan_to_num(sinrs).clip(2**-30, 2**30))[
+        ((np.arange(512) + 0.5) * count / 512).astype(int)
+    ]
+    assert logs == pytest.approx(np.log(exact), abs=0.002)
+    assert level_db == pytest.approx(10 * np.log10(np.expm1(np.log1p(exact / 0.5).mean())), abs=0.01)

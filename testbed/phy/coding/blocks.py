@@ -26,7 +26,8 @@ class BlockModem:
         code = LdpcCode(8 * size, bits_per_symbol * places.shape[1])
         if code.n > kernels.MAX_BLOCK_BITS:
             raise InputError(f"blocks of {code.n} coded bits: expected at most {kernels.MAX_BLOCK_BITS}")
-        self.places, self._size, self._kernels = places, size, kernels
+        self.places, self._size, self._thread = places, size, kernels.this_thread
+        self._send, self._receive = kernels.kernel("send"), kernels.kernel("receive")
         self._format = code.tables, bits_per_symbol, interleaved, places, single_points(bits_per_symbol)
 
     def send(self, blocks: Iterable[bytes], context: bytes, masks: Index, symbols: Complex) -> None:
@@ -34,8 +35,7 @@ class BlockModem:
         data = bytearray().join([append_checksum(block, context) for block in blocks])
         if len(data) != self._size * len(self.places):
             raise InputError(f"{len(data)} bytes do not fill {len(self.places)} blocks of {self._size}")
-        work = self._kernels.this_thread.workspace
-        self._kernels.kernel("send")(*self._format, work, masks, np.frombuffer(data, np.uint8), symbols)
+        self._send(*self._format, self._thread.workspace, masks, np.frombuffer(data, np.uint8), symbols)
 
     def receive(
         self,
@@ -54,10 +54,8 @@ class BlockModem:
         """
         size, blocks = self._size, list(known) or [None] * len(self.places)
         converged = np.array([block is None for block in blocks], np.uint8)  # on entry, the blocks to try
-        data, work = np.empty(size * len(blocks), np.uint8), self._kernels.this_thread.workspace
-        self._kernels.kernel("receive")(
-            *self._format, work, masks, symbols, variances, iterations, converged, data, sent
-        )
+        data, work = np.empty(size * len(blocks), np.uint8), self._thread.workspace
+        self._receive(*self._format, work, masks, symbols, variances, iterations, converged, data, sent)
         found = data.tobytes()
         for number, holds in enumerate(converged.tolist()):
             if holds:
