@@ -29,9 +29,7 @@ TRANSFER = Transfer(1, 200_000)
 
 def run(snr_db: float, cells: int, fading: bool, frames: int) -> dict[str, float]:
     rng, loop = np.random.default_rng([cells, round(snr_db) + 20]), OuterLoop()
-    totals = dict.fromkeys(
-        ["gaussian", "coded", "sent", "delivered", "choose", "pack", "unpack"], 0.0
-    )
+    totals = dict.fromkeys(["gaussian", "coded", "sent", "delivered", "choose", "pack", "unpack"], 0.0)
 
     def timed(stage, function, *args, **options):
         start = time.process_time()

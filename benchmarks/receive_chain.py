@@ -21,7 +21,6 @@ from testbed.blas import one_blas_thread
 from testbed.experiment.relaying import air
 from testbed.experiment.relaying.delivery import Delivery
 from testbed.link import Transfer, packing
-from testbed.phy.coding import LdpcCode
 from testbed.phy.receiver import estimation, receiver
 
 STAGES = {
@@ -30,8 +29,7 @@ STAGES = {
     "Fitting the channels": (estimation, "_track"),
     "FFTs, refitted canceller and noise": (receiver, "estimate"),
     "Equalising and subtracting streams": (packets, "decode_frame"),
-    "Demapping and checksums": (packing, "unpack_stream"),
-    "LDPC decoding": (LdpcCode, "decode"),
+    "Demapping, decoding, encoding again": (packing, "_unpack"),
     "The rest": (packets, "receive_packets"),
 }
 SIZE, REPEATS = 30_000, 5
