@@ -4,14 +4,14 @@ BIN := .venv/bin
 LOWEST := .venv-lowest
 PYTEST_ARGS ?= -n auto --maxprocesses 8 --dist worksteal
 
-.PHONY: demo install test lint docs tutorials tutorials-update lowest libiio uhd
+.PHONY: demo install test lint docs tutorials tutorials-update lowest libiio uhd chromium
 
 demo: install
 	$(BIN)/testbed run configs/paper.toml
 
 install: .venv/installed
 
-test: .venv/installed-dev libiio uhd
+test: .venv/installed-dev libiio uhd chromium
 	$(BIN)/pytest $(PYTEST_ARGS)
 
 lint: .venv/installed-dev
@@ -44,6 +44,9 @@ libiio:
 
 uhd: | libiio  # one at a time, as apt holds a lock
 	@sh scripts/install-uhd.sh
+
+chromium: | uhd
+	@sh scripts/install-chromium.sh
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \

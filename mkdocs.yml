@@ -73,6 +73,7 @@ nav:
       - 9. An analogue canceller: tutorials/9-analogue-canceller.md
   - Guides:
       - lab-guide.md
+      - monitor.md
       - calibration.md
       - budget.md
       - relaying.md

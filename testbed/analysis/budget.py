@@ -29,7 +29,7 @@ class Levels:
 
 def cancellation_budget(levels: Levels, setup: RunSetup, canceller: str) -> dict[str, Any]:
     """Express the levels as steps that add up, and in dBm as far as a power meter's readings allow."""
-    tx_dbm, rx_dbm, notes = _full_scales_dbm(setup)
+    tx_dbm, rx_dbm, notes = full_scales_dbm(setup)
     to_ports_db = 0.0 if tx_dbm is None or rx_dbm is None else tx_dbm - rx_dbm
     left = levels.received if levels.cancelled is None else levels.cancelled
 
@@ -59,7 +59,7 @@ def cancellation_budget(levels: Levels, setup: RunSetup, canceller: str) -> dict
     }
 
 
-def _full_scales_dbm(setup: RunSetup) -> tuple[float | None, float | None, list[str]]:
+def full_scales_dbm(setup: RunSetup) -> tuple[float | None, float | None, list[str]]:
     """Return the transmitter's and the receiver's full scale at a gain of 0 dB, if a meter has shown them."""
     if (meter := setup.power_meter) is None:
         return None, None, []

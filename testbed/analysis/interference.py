@@ -101,6 +101,11 @@ class Survey:
         self._quiet_blocks = self._loud_blocks = self._blocks = self.bursts = 0
         self._burst_blocks = 0.0
 
+    @property
+    def bins(self) -> int:
+        """The frequencies in each block's spectrum."""
+        return self._size
+
     def add(self, capture: Capture) -> None:
         """Take in one capture."""
         spectra = self.spectra(capture)
@@ -125,6 +130,19 @@ class Survey:
         self._quiet_blocks += int(quiet.sum())
         self._loud_blocks += int(inside.sum())
         self._blocks += len(loud)
+
+    def merge(self, other: "Survey") -> None:
+        """Take in all that another survey of the same receiver has taken in."""
+        for total in (
+            "_quiet",
+            "_loud",
+            "_quiet_blocks",
+            "_loud_blocks",
+            "_blocks",
+            "_burst_blocks",
+            "bursts",
+        ):
+            setattr(self, total, getattr(self, total) + getattr(other, total))
 
     def spectra(self, capture: Capture) -> Complex:
         """Transform each block ``(M, blocks, frequencies)``, so that white noise keeps its power."""

@@ -243,6 +243,10 @@ class Station:
         self._gains_db["listening"] = gain_db
         return capture
 
+    def forget_listening_gain(self) -> None:
+        """Make ``capture_silence`` find its gain afresh, as a neighbour that forced it down may have gone."""
+        self._gains_db.pop("listening", None)
+
     def leave_room_for(self, power: float) -> None:
         """Keep the receive gain low enough for bursts of this ``power`` at 0 dB of gain."""
         self._ceiling_db = float(np.floor(_BURST_DBFS - to_db(power)))

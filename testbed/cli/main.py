@@ -14,6 +14,7 @@ COMMANDS = (
     "run",
     "send",
     "stream",
+    "monitor",
     "analyze",
     "compare",
     "optimize",

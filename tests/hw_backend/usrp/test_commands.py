@@ -16,6 +16,7 @@ from testbed.remote.process import NodeProcess
 from testbed.testing.probes import PERIOD, noise_like
 from tests.benches import SCALAR, bench_text
 from tests.contract.suite import looped_config
+from tests.monitor.parts import relay_alone
 
 CRYSTALS = {"radios": {"source": {"clock_ppm": 2}, "relay": {"clock_ppm": -2}}}
 
@@ -71,6 +72,13 @@ def test_stream_through_three_usrps(usrps, cli):
         cli, usrps(planted, streaming=True, quadrature_tracking=True), "stream", "--seconds", 1.5
     )
     assert summary["delivered_bytes"] > 10_000  # each of which has been checked
+
+
+def test_monitor_reads_the_planted_isolation(usrps, cli):
+    bench = usrps(relay_alone(45, antennas=2))
+    found = succeeds(cli, bench, "monitor", "--transmit", "--no-page", "--seconds", 0.01)
+    assert found["isolation_db"] == pytest.approx(45, abs=1)
+    assert found["senders"]["relay"]["levels"] == "unknown"
 
 
 def test_a_lasting_fault_ends_a_command_with_its_cause_and_in_silence(usrps, cli):

@@ -1,0 +1,1 @@
+"""The live page: of a bench that is monitored, and of a stream."""
