@@ -8,7 +8,7 @@ from dataclasses import replace
 from datetime import datetime
 from itertools import count
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, NoReturn
 
 import typer
 from rich.console import Console, RenderableType
@@ -169,6 +169,12 @@ def guarded(as_json: bool, debug: bool) -> Iterator[None]:
         with suppress(StorageError):
             show(figures | {"error": message, "exit_status": status}, as_json)
         raise typer.Exit(status) from error
+
+
+def exit_after_signal(interrupt: KeyboardInterrupt) -> NoReturn:
+    """End a command that usually runs until a signal comes, so that this is no error."""
+    say_remarks([], getattr(interrupt, "__notes__", []))
+    raise typer.Exit(signal_status(interrupt))
 
 
 def signal_status(interrupt: KeyboardInterrupt) -> int:

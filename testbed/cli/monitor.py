@@ -21,6 +21,7 @@ from testbed.cli.common import (
     SetOption,
     console,
     dated_name,
+    exit_after_signal,
     guarded,
     load_bench,
     say_remarks,
@@ -104,7 +105,11 @@ def command(
         late = Outcome.of(session.close).failure
         figures = session.figures()
         say_remarks(figures.get("caveats", []), figures["warnings"])
-        show(figures, as_json, *summary(figures), failure=failure or late)
+        failures = [each for each in (failure, late) if each]
+        errors = [each for each in failures if not isinstance(each, KeyboardInterrupt)]
+        show(figures, as_json, *summary(figures), failure=errors[0] if errors else None)
+        if failures and isinstance(failures[0], KeyboardInterrupt):
+            exit_after_signal(failures[0])
 
 
 def check_page_extra(instead: str = "") -> None:

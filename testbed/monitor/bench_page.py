@@ -1,6 +1,5 @@
 """What the page shows of a monitored bench."""
 
-from datetime import timedelta
 from itertools import takewhile
 from typing import Any
 
@@ -101,7 +100,7 @@ class BenchPage:
         session, knobs = self._session, self._session.knobs
         kind, text = words.status(session)
         holds = not self.permit.ended
-        left = f" Stops in {timedelta(seconds=round(session.left_s))}." if holds and kind == "sending" else ""
+        left = words.time_left(session.left_s) if holds and kind == "sending" else ""
         view: View = {
             "state:status": kind,
             "text:status": text + left,

@@ -67,7 +67,7 @@ def constellation_plot() -> Any:
 
 def curves(x: Any, columns: Mapping[str, Any], *, step: float, span: Sequence[float] | None = None) -> Any:
     """Pack the columns of a ``line_plot``. Its y axis ends on multiples of ``step``, to keep it still."""
-    data = {name: np.round(np.asarray(values, float), 2) for name, values in columns.items()}
+    data = {name: np.round(np.asarray(values, float), 3) for name, values in columns.items()}
     shown = np.concatenate([values[np.isfinite(values)] for values in data.values()])
     low, high = (shown.min(), shown.max()) if len(shown) else (0.0, 0.0)
     return {

@@ -241,7 +241,9 @@ class Session:
         """Whether to end. However short the time, a scan and the first figures are finished."""
         if self.permit.allowed and self.permit.ended and not self.permit.needs_page:
             return True  # nobody could start it again
-        owes = self.to_scan or not self._watch.knows_channel or (self._owes_sounding and not self.permit.ended)
+        owes = (
+            self.to_scan or not self._watch.knows_channel or (self._owes_sounding and not self.permit.ended)
+        )
         return self.board.now_s >= self._seconds and (self.paused or not owes)
 
     def _is_overdue(self) -> bool:

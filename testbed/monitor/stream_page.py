@@ -5,14 +5,14 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from testbed.errors import InputError
-from testbed.events import Event, Listener, Stage, StreamStatus
+from testbed.events import Event, Stage, StreamStatus
+from testbed.link.history import Interval
 from testbed.monitor import plots, words
 from testbed.monitor.commands import Command, Press
 from testbed.monitor.document import View
@@ -24,10 +24,10 @@ _KEPT_SPANS = 600  # about a minute
 _MEAN_SPANS = 10  # a figure is the mean over about a second, as one span holds only a few frames
 _MOST_SYMBOLS = 500  # in a constellation
 _OLD_S = 3.0
-_CHARTS = {  # the label, the step of the axis, and the form of the figure
-    "delivered_mbit_s": ("Mbit/s", 0.5, ".2f"),
-    "latency_ms": ("ms", 20, ".0f"),
-    "cancellation_db": ("dB", 5, ".1f"),
+_CHARTS = {  # the unit, the factor to it, and the form of the figure
+    "delivered_mbit_s": ("Mbit/s", 1.0, ".2f"),
+    "latency_s": ("ms", 1e3, ".0f"),
+    "cancellation_db": ("dB", 1.0, ".1f"),
 }
 _COUNTS = {
     "delivered_bytes": "Bytes delivered",
@@ -35,6 +35,7 @@ _COUNTS = {
     "failed_blocks": "Blocks that failed",
     "underruns": "Underruns",
     "overruns": "Overruns",
+    "dropped_datagrams": "Datagrams dropped",
 }
 
 
@@ -45,11 +46,13 @@ class StreamPage:
 
     def __init__(self, title: str, permit: Permit) -> None:
         self.permit, self._title = permit, title
-        self.finished = False
+        self.stop, self.finished = threading.Event(), False
         self.failure: BaseException | None = None
-        self._stage, self._events, self._heard_s = "starting", 0, time.monotonic()
-        self._spans: deque[dict[str, Any]] = deque(maxlen=_KEPT_SPANS)
-        self._counts, self._symbols = dict.fromkeys(_COUNTS, 0), dict[str, Any]()
+        self._stage, self._heard_s = "starting", time.monotonic()
+        self._spans: deque[Interval] = deque(maxlen=_MEAN_SPANS)
+        self._rows: deque[dict[str, Any]] = deque(maxlen=_KEPT_SPANS)
+        self._total: Interval | None = None
+        self._last: StreamStatus | None = None
         self._lock = threading.Lock()
         self._plots = {
             key: plots.line_plot("time (s)", unit, {"y": ("", plots.BLUE, "solid")}, height=190)
@@ -57,27 +60,24 @@ class StreamPage:
         } | {"constellation": plots.constellation_plot()}
 
     def follow(self, event: Event) -> None:
-        """Take in an event. It only stores, so that the stream is not held up."""
+        """Take in an event. It never waits for a page."""
         with self._lock:
-            self._events += 1
             if isinstance(event, Stage):
                 self._stage = event.text
             elif isinstance(event, StreamStatus):
-                latency_ms = None if event.latency_s is None else 1e3 * event.latency_s
-                span = {key: getattr(event, key) for key in ("time_s", "span_s", "delivered_mbit_s")}
-                self._spans.append(
-                    span | {"latency_ms": latency_ms, "cancellation_db": event.cancellation_db}
-                )
-                self._counts = {key: count + getattr(event, key) for key, count in self._counts.items()}
-                self._symbols, self._heard_s = dict(event.constellations), time.monotonic()
+                self._spans.append(span := Interval.of(event))
+                recent = Interval.total(self._spans).figures()
+                self._rows.append({"time_s": event.time_s} | {key: recent[key] for key in _CHARTS})
+                self._total = Interval.total([self._total, span]) if self._total else span
+                self._last, self._heard_s = event, time.monotonic()
 
     def layout(self) -> dict[str, Any]:
         """Give the template's values."""
         return {"title": self._title, "plots": self._plots}
 
     def version(self) -> object:
-        """Return something that changes with each event."""
-        return self._events
+        """Return something that changes four times a second. More views would take the stream's time."""
+        return int(4 * time.monotonic())
 
     def obey(self, command: Command) -> str:
         """Stop the stream. It takes no other command."""
@@ -89,42 +89,53 @@ class StreamPage:
     def record(self) -> tuple[dict[str, Any], list[dict[str, Any]]]:
         """Give the totals so far, and the charts' rows."""
         with self._lock:
-            return dict(self._counts), list(self._spans)
+            return self._total.figures() if self._total else {}, list(self._rows)
 
     def view(self) -> View:
         """Give all that the page shows now."""
-        counts, spans = self.record()
         ended, age_s = self.permit.ended, time.monotonic() - self._heard_s
-        age = f"old: {age_s:.0f} s ago" if self.finished or age_s > _OLD_S else ""
-        left = timedelta(seconds=round(min(self.permit.left_s, 1e9)))
-        status = f"{self._stage[:1].upper()}{self._stage[1:]}." + f" Stops in {left}." * (left.days < 1)
         if self.finished:
             status = f"The stream has ended{f': {ended}' if ended else ''}."
-        view: View = {
+        else:
+            status = (
+                "Stopping…"
+                if ended
+                else f"{self._stage[:1].upper()}{self._stage[1:]}.{words.time_left(self.permit.left_s)}"
+            )
+        age = f"old: {age_s:.0f} s ago" if self.finished or age_s > _OLD_S else ""
+        last = self._last
+        return {
             "state:status": "idle" if self.finished else "sending",
-            "text:status": "Stopping…" if ended and not self.finished else status,
+            "text:status": status,
             "text:failure": words.failure_text(self.failure),
             "enable:stop": not (ended or self.finished),
-            "table:counts": vars(
-                Rows(("So far", ""), [(_COUNTS[key], f"{n:,}") for key, n in counts.items()])
-            ),
+            **{
+                f"old:{card}-card": age if last else "no reading yet"
+                for card in (*_CHARTS, "counts", "clouds")
+            },
+            **(self._figures(last) if last else {}),
+        }
+
+    def _figures(self, last: StreamStatus) -> View:
+        totals, rows = self.record()
+        shown = [key for key in _COUNTS if key != "dropped_datagrams" or last.dropped_datagrams is not None]
+        view: View = {
+            "table:counts": vars(Rows(("So far", ""), [(_COUNTS[key], f"{totals[key]:,}") for key in shown])),
             "clouds:constellations": {
                 _stream_name(name): {"x": np.round(z.real, 2), "y": np.round(z.imag, 2)}
-                for name, symbols in sorted(self._symbols.items(), reverse=True)
+                for name, symbols in last.constellations.items()
                 if len(z := np.ravel(symbols)[:_MOST_SYMBOLS].astype(complex))
             },
         }
-        view |= {
-            f"old:{card}-card": age if spans else "no reading yet" for card in (*_CHARTS, "counts", "clouds")
-        }
-        for key, (_, step, form) in _CHARTS.items() if spans else ():
-            times_s, values = (np.array([span[name] for span in spans], float) for name in ("time_s", key))
-            recent = [span for span in spans[-_MEAN_SPANS:] if span[key] is not None]
-            weights = [span["span_s"] for span in recent]
-            mean = float(np.average([span[key] for span in recent], weights=weights)) if recent else None
-            chart = plots.curves(times_s, {"y": values}, step=step, span=[times_s[0], max(times_s[-1], 5)])
-            chart["y_range"][0] = chart["y_range"][0] if key == "cancellation_db" else 0
-            view |= {f"text:{key}-now": number(mean, form), f"plot:{key}": chart}
+        for key, (_, scale, form) in _CHARTS.items():
+            times_s, values = (np.array([row[name] for row in rows], float) for name in ("time_s", key))
+            highest = np.nanmax(scale * values, initial=1e-3)
+            span = [times_s[0], max(times_s[-1], 5)]
+            chart = plots.curves(
+                times_s, {"y": scale * values}, step=10 ** np.floor(np.log10(highest)), span=span
+            )
+            view[f"plot:{key}"] = chart | {"y_range": [0, chart["y_range"][1]]}
+            view[f"text:{key}-now"] = number(rows[-1][key] and scale * rows[-1][key], form)
         return view
 
 
@@ -135,24 +146,16 @@ def _stream_name(name: str) -> str:
 
 @contextmanager
 def stream_page(
-    title: str,
-    stop: threading.Event,
-    folder: Callable[[], Path],
-    *,
-    port: int = 0,
-    limit_s: float | None = None,
-) -> Iterator[tuple[str, Listener, Permit]]:
-    """Serve a stream's page, and yield its address, the listener that feeds it, and its permit.
+    title: str, folder: Callable[[], Path], *, port: int = 0, limit_s: float | None = None
+) -> Iterator[tuple[str, StreamPage]]:
+    """Serve a stream's page, and yield it after its address.
 
-    ``stop`` is set at the Stop button, when no page is open, and after ``limit_s`` or the default limit.
+    Its ``stop`` is set at the Stop button, when no page is open, and after ``limit_s`` or the default limit.
     """
     page = StreamPage(title, Permit(allowed=True, needs_page=True, limit_s=limit_s))
     page.permit.grant()
-    with serve(page, folder, port) as address, watchdog(lambda: bool(page.permit.ended), stop.set):
+    with serve(page, folder, port) as address, watchdog(lambda: bool(page.permit.ended), page.stop.set):
         try:
-            yield address, page.follow, page.permit
-        except Exception as error:
-            page.failure = error
-            raise
+            yield address, page
         finally:
             page.finished = True

@@ -1,6 +1,7 @@
 """A monitored bench's figures in words and rows, for the page and for the terminal."""
 
 from collections.abc import Mapping, Sequence
+from datetime import timedelta
 from typing import Any
 
 from testbed.analysis.forecast import SEARCHED_DB
@@ -32,6 +33,11 @@ def status(session: Session) -> tuple[str, str]:
     if ended := permit.ended:
         return "listening", f"Listening. Sending has stopped: {ended}."
     return "sending", "Listening first, and about to send."
+
+
+def time_left(seconds: float) -> str:
+    """Say when sending stops, in a sentence that follows another. Over a day is not worth saying."""
+    return f" Stops in {timedelta(seconds=round(seconds))}." if seconds < 86400 else ""
 
 
 def failure_text(failure: BaseException | None) -> str:

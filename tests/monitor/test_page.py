@@ -4,9 +4,11 @@ import csv
 import http.client
 import json
 import os
+import re
 import shutil
 import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from subprocess import PIPE, Popen
 from urllib.parse import urlsplit
 
 import numpy as np
@@ -15,13 +17,14 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from sim_backend.emulator import Fault
-from testbed.errors import RadioError
 from testbed.events import Stage, StreamStatus
 from testbed.monitor.bench_page import BenchPage
 from testbed.monitor.server import serve
 from testbed.monitor.stream_page import stream_page
+from tests.benches import SCALAR, bench_text
 from tests.hw_backend.helpers import wait_until
 from tests.monitor.parts import relay_alone, running, set_isolation
+from tests.quick_plots import command_line
 
 PATIENCE_MS = 60_000
 LABEL = '=<img src=x onerror="window.ran=1"></script>$$x$$'
@@ -222,22 +225,21 @@ TRIES = """async (address) => {
 
 @pytest.fixture
 def streamed(stack, tmp_path):
-    stop = threading.Event()
-    return stop, *stack.enter_context(stream_page("<b>.toml", stop, lambda: tmp_path / "saved"))
+    return stack.enter_context(stream_page("<b>.toml", lambda: tmp_path / "saved"))
 
 
 def test_another_origin_can_neither_read_nor_command_nor_frame(streamed, visit, stack):
-    _, address, _, permit = streamed
+    address, content = streamed
     other = stack.enter_context(ThreadingHTTPServer(("127.0.0.1", 0), Blank))
     threading.Thread(target=other.serve_forever, args=(0.01,), daemon=True).start()
     stack.callback(other.shutdown)
     page = visit(f"http://127.0.0.1:{other.server_port}/")
     assert page.evaluate(TRIES, address) == {"read": False, "script": False, "socket": False}
-    assert page.frames[1].locator("#stop").count() == 0 and permit.ended is None
+    assert page.frames[1].locator("#stop").count() == 0 and content.permit.ended is None
 
 
 def test_only_the_pages_own_requests_are_served(streamed):
-    own = urlsplit(streamed[1])
+    own = urlsplit(streamed[0])
     upgrade = {"Upgrade": "websocket", "Connection": "Upgrade", "Sec-WebSocket-Version": "13"}
     upgrade |= {"Sec-WebSocket-Key": "MDEyMzQ1Njc4OWFiY2RlZg=="}
     rebound = {"Host": f"lab.example:{own.port}", "Origin": f"http://lab.example:{own.port}"}
@@ -266,29 +268,43 @@ def test_only_the_pages_own_requests_are_served(streamed):
     assert {ip for ip, port in listening if port == own.port} == {"127.0.0.1"}
 
 
-def test_a_streams_page_shows_its_events_and_stops_it(streamed, visit, stack):
-    stop, address, follow, _ = streamed
-    follow(Stage("streaming", "streaming"))
+def test_a_streams_page_shows_its_events_and_stops_it_when_it_closes(streamed, visit):
+    address, content = streamed
+    content.follow(Stage("streaming", "streaming"))
     symbols = {"sr 1": np.array([1 + 1j, -1j]), "rd 1": np.array([0.5j])}
     for span, (size, latency_s) in enumerate([(10_000, None), (20_000, 0.03), (30_000, 0.05)], 1):
-        follow(StreamStatus(0.1 * span, 0.1, size, latency_s, 38.0, 10, 1, 0, 0, constellations=symbols))
+        content.follow(
+            StreamStatus(0.1 * span, 0.1, size, latency_s, 38.0, 10, 1, 0, 0, constellations=symbols)
+        )
     page = visit(address)
-    expect(page.locator(".large")).to_have_text(["1.60 Mbit/s", "40 ms", "38.0 dB"])
+    expect(page.locator(".large")).to_have_text(["1.60 Mbit/s", "42 ms", "38.0 dB"])
     expect(page.locator("figcaption")).to_have_text(
         ["source → relay, stream 1", "relay → destination, stream 1"]
     )
     expect(page.locator("#counts")).to_contain_text("Bytes delivered60,000")
     assert page.text_content("h1").strip() == "<b>.toml" and plotted(page, "delivered_mbit_s")["y"] == [
         0.8,
+        1.2,
         1.6,
-        2.4,
     ]
     expect(page.locator("#clouds-card[data-old='no reading yet']")).to_have_count(0)
     cloud = "plots.get(byId('constellations').firstChild.lastChild).get_model_by_name('data').data"
     wait_until(lambda: page.evaluate(cloud) == {"x": [1, 0], "y": [1, -1]})
-    assert not stop.is_set()
+    assert not content.stop.is_set()
+    page.close()
+    assert content.stop.wait(60) and content.permit.ended == "the last page was closed"
+
+
+def test_the_stop_button_ends_a_real_stream_with_its_report(visit, stack, tmp_path):
+    text = bench_text((1, 1, 1, 1), links=SCALAR, rf={"sample_rate_hz": 1e5}, loop={"max_offset_ppm": 1})
+    (path := tmp_path / "bench.toml").write_text(text)
+    command = command_line("stream", path, "--page", "--out", tmp_path / "out", "--no-captures")
+    process = stack.enter_context(Popen(command, stdout=PIPE, stderr=PIPE, text=True))
+    stack.callback(process.kill)
+    page = visit(process.stdout.readline())
+    expect(page.locator("#delivered_mbit_s-now")).to_have_text(re.compile(r"0\.[1-9]"), timeout=240_000)
+    expect(page.locator("figcaption")).to_have_count(2)
     page.click("#stop")
-    assert stop.wait(60)
-    with pytest.raises(RadioError), stack:
-        raise RadioError("relay: unplugged")
-    expect(page.locator("#failure")).to_have_text("relay: unplugged.")
+    assert "stopped: Stop was pressed" in process.communicate(timeout=120)[1] and process.returncode == 0
+    assert json.loads((tmp_path / "out/summary.json").read_text())["delivered_bytes"] > 0
+    expect(page.locator("#status")).to_have_text("The stream has ended: Stop was pressed.")
