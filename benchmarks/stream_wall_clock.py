@@ -1,16 +1,15 @@
 """Three simulated 1×1 nodes in real time: the highest sample rate with no gap, and iperf 2 through them.
 
-Usage: python benchmarks/stream_wall_clock.py [search | iperf] [--seconds 60] [--rate 1e6]
+Usage: python benchmarks/stream_wall_clock.py [search | iperf] [--seconds 60] [--rate 5e5] [--set KEY=VALUE]
 
-It runs configs/live.toml, whose radios keep the host's time, so use a quiet machine. The simulator's own work
-shares the cores with the nodes. ``iperf`` needs iperf 2 (Debian's package iperf), and uses only loopback.
+It runs configs/live.toml with radios that keep the host's time, so use a quiet machine. The simulator's own
+work shares the cores with the nodes. ``iperf`` needs iperf 2 (Debian's package iperf), and uses loopback.
 """
 
 import argparse
 import bisect
 import json
 import os
-import signal
 import socket
 import subprocess
 import sys
@@ -21,6 +20,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 CONFIG = Path(__file__).parents[1] / "configs/live.toml"
+SETTINGS = ["simulation.wall_clock=true"]
 RATES_HZ = [1e6 * rate for rate in (0.25, 0.5, 0.75, 1, 1.25, 1.5, 1.75, 2, 2.5, 3, 3.5, 4, 5, 6, 8)]
 TRIAL_S = 10  # for each step of the search; the rate that it finds is then confirmed at full length
 OFFERED = (0.7, 1.5)  # iperf's rate, as a share of what the link carries: one that fits, and an overload
@@ -41,7 +41,7 @@ def started(*command):
 def streaming(rate_hz, *options):
     with tempfile.TemporaryDirectory() as folder:
         command = [sys.executable, "-m", "testbed", "stream", CONFIG, "--set", f"rf.sample_rate_hz={rate_hz}"]
-        command += ["--set", "simulation.wall_clock=true"]
+        command += [word for setting in SETTINGS for word in ("--set", setting)]
         with started(*command, "--out", Path(folder, "out"), "--json", *options) as process:
             yield process
 
@@ -101,9 +101,9 @@ def iperf(rate_hz, seconds, mbit_s):
         with started(*client, "--trip-times", "--no-udp-fin") as sender:  # the relay has no way back
             sender.communicate()
         time.sleep(2)  # for the queue to empty
-        relay.send_signal(signal.SIGTERM)
-        summary = json.load(relay.stdout)
         server.terminate()
+        relay.terminate()
+        summary = json.load(relay.stdout)
         report = [
             line for line in server.communicate()[0].splitlines() if "Interval" in line or " sec " in line
         ]
@@ -115,8 +115,10 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("part", nargs="?", choices=["search", "iperf"], help="default: both")
     parser.add_argument("--seconds", type=float, default=60)
-    parser.add_argument("--rate", type=float, default=1e6, help="the sample rate for iperf, in Hz")
+    parser.add_argument("--rate", type=float, default=5e5, help="the sample rate for iperf, in Hz")
+    parser.add_argument("--set", action="append", default=[], help="such as loop.frame_samples=32768")
     asked = parser.parse_args()
+    SETTINGS += asked.set
     if asked.part != "iperf":
         search(asked.seconds)
     if asked.part != "search":

@@ -49,9 +49,9 @@ def run_stream(
 
     Returns what ``testbed stream --json`` prints, after ``seconds`` of the radios' time or once ``stop`` is
     set. With ``udp_in`` and ``udp_out``, each ``HOST:PORT`` or a port on loopback, it relays datagrams
-    instead. Then, or with ``paced``, a simulated clock never runs ahead of the host's. ``on_event`` is given
-    each ``Stage``, and a ``StreamStatus`` about every 0.1 s of the radios' time. ``design`` is as in
-    ``run_loop``.
+    instead. Then, without ``seconds``, or with ``paced``, a simulated clock never runs ahead of the host's.
+    ``on_event`` is given each ``Stage``, and a ``StreamStatus`` about every 0.1 s of the radios' time.
+    ``design`` is as in ``run_loop``.
 
     Once the stream has begun, any error carries the figures as its ``result``, and the folder that holds them
     as its ``out``. So does the ``KeyboardInterrupt`` of Ctrl-C, after which the report is stored as usual.
@@ -73,7 +73,7 @@ def run_stream(
             )
             datagrams = traffic.totals if isinstance(traffic, DatagramTraffic) else None
             stream = RecordedStream(relay, traffic.transit.latency, datagrams)
-            stream.run(emit, seconds, stop, paced=paced or datagrams is not None)
+            stream.run(emit, seconds, stop, paced=paced or seconds is None or datagrams is not None)
             finished = True
     except BaseException as error:
         failure, interrupted = error, not isinstance(error, Exception)
