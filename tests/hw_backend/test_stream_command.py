@@ -19,6 +19,7 @@ from tests.hw_backend.helpers import wait_until
 from tests.quick_plots import command_line
 
 ROLES = ("source", "relay", "destination")
+COUNTS = ("underruns", "overruns", "searches")
 RF, LOOP = {"sample_rate_hz": 1e6}, {"frame_samples": 8192, "listen_s": 0.005, "max_offset_ppm": 5}
 
 
@@ -49,13 +50,13 @@ def not_silent(boards):
 
 @pytest.fixture
 def stream(cli, boards, monkeypatch):
-    def stream(action, *options, after_s=0.0):
+    def stream(action, *options):
         """Stream, and do the ``action`` once payload has crossed."""
         add, due = History.add, [action]
 
         def adding(history, status):
             add(history, status)
-            if due and status.delivered_bytes and status.time_s > after_s:
+            if due and status.delivered_bytes:
                 assert {"source: TX LO on", "relay: TX LO on"} <= set(not_silent(boards))
                 due.pop()()
 
@@ -67,10 +68,16 @@ def stream(cli, boards, monkeypatch):
     return stream
 
 
-def test_three_plutos_relay_until_ctrl_c(boards, stream):
-    outcome = stream(lambda: signal.raise_signal(signal.SIGINT), after_s=0.4)
-    assert (outcome.status, outcome.json["out"], not_silent(boards)) == (130, "out", [])
+def test_three_plutos_relay_without_a_gap(boards, stream):
+    outcome = stream(lambda: None, "--seconds", 0.4)
+    assert (outcome.status, not_silent(boards)) == (0, [])
     assert outcome.json["rate_delivered"] > 0.5 * outcome.json["rate_predicted"] > 2.5
+    assert not any(node[key] for node in outcome.json["nodes"].values() for key in COUNTS)
+
+
+def test_ctrl_c(boards, stream):
+    outcome = stream(lambda: signal.raise_signal(signal.SIGINT))
+    assert (outcome.status, outcome.json["out"], not_silent(boards)) == (130, "out", [])
 
 
 @pytest.mark.parametrize(
@@ -83,6 +90,16 @@ def test_a_stalled_radio_or_a_closed_socket(cli, boards, stream, radio, fault):
     assert not [each for each in not_silent(boards) if "buffer" not in each]
     wait_until(lambda: not not_silent(boards))  # the board closes the buffer of a connection that was cut
     assert json.loads(Path("out-failed/summary.json").read_text())["failure"] in outcome.json["error"]
+
+
+def test_radios_fall_silent_while_the_main_thread_is_stuck(boards, stream, monkeypatch):
+    def stuck():
+        monkeypatch.setattr("testbed.experiment.streaming.clocks._UNWATCHED_S", 0.1)
+        wait_until(lambda: all("buffer" in each for each in not_silent(boards)))
+        raise KeyboardInterrupt
+
+    timeouts = [word for name in ROLES[:2] for word in ("--set", f"radios.{name}.timeout_s=1.5")]
+    assert stream(stuck, *timeouts).status == 130
 
 
 def test_a_frozen_host_falls_silent_goes_on_and_is_terminated(boards, stack):

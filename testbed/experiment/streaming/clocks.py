@@ -9,6 +9,7 @@ from testbed.experiment.streaming.nodes import Reader, Transmitter, Worker
 
 _POLL_S = 0.02  # between two looks at the threads; a signal is served at once
 _STALLED_S = 10.0  # without a block; a backend's own timeout is shorter, and has a better message
+_UNWATCHED_S = 5.0  # without a look, as on a paused terminal: nobody would end the stream, so it rests
 _JOIN_S = 2.0  # a thread that a stopped radio does not release is left behind
 
 
@@ -32,6 +33,9 @@ class Lockstep:
             writer.blocks - self._lead < reader.blocks + (reader.lost_samples - writer.lost_samples) // length
         ):
             writer.step()
+
+    def end(self) -> None:
+        """Nothing runs between two calls of ``advance``."""
 
     def join(self) -> None:
         """There is nothing to wait for."""
@@ -79,21 +83,31 @@ class Threads:
         waited_s = host_s - self._polled_s
         self._polled_s = host_s
         for worker, (count, since_s) in self._moved.items():
-            if worker.blocks > count or waited_s > _STALLED_S / 2:  # the whole host may have been suspended
+            if worker.blocks > count or waited_s > _UNWATCHED_S:  # or they rested, or the host did
                 self._moved[worker] = worker.blocks, host_s
             elif host_s - since_s > _STALLED_S:
                 raise RadioError(f"{worker.name}: its stream has not moved for {_STALLED_S:g} s")
 
+    def end(self) -> None:
+        """End the work before the radios stop one by one, which would count as gaps and lost frames."""
+        self._ending = True
+        for worker in self._moved:
+            worker.has_ended = True
+
     def join(self) -> None:
         """Wait for the threads, once their radios have been stopped."""
-        self._ending, deadline = True, time.monotonic() + _JOIN_S
+        deadline = time.monotonic() + _JOIN_S
         for thread in self._threads:
             thread.join(max(0.0, deadline - time.monotonic()))
 
     def _serve(self, step: Callable[[], None]) -> None:
         try:
             while not self._ending:
-                step()
+                if time.monotonic() - self._polled_s < _UNWATCHED_S:
+                    step()
+                else:
+                    time.sleep(_POLL_S)
         except BaseException as error:
             self._errors.append(error)
+            self.end()  # the other transmitters run dry, even if nobody looks
             self._failed.set()

@@ -33,6 +33,7 @@ class Worker:
         self.name, self.stream, self._totals = name, stream, totals
         self.blocks, self.cpu_s = 0, 0.0  # the CPU time is without the radio's calls
         self.gaps = self.lost_samples = 0  # the latter where the radio can tell
+        self.has_ended = False  # a block that is still on its way is then ignored
 
     def step(self) -> None:
         """Write or read the next block."""
@@ -104,6 +105,8 @@ class Transmitter(Worker):
         if not self._ready:
             self.prepare()
         sent = self.stream.write(self._ready.popleft())
+        if self.has_ended:
+            return
         with self._timed():
             for gap in sent.underruns:
                 self.gaps, self.lost_samples = self.gaps + 1, self.lost_samples + (gap.samples or 0)
@@ -177,7 +180,8 @@ class Reader(Worker):
         return self._backlog.fetch
 
     def step(self) -> None:
-        if (block := self.stream.read() if self._backlog is None else self._backlog.take()) is None:
+        block = self.stream.read() if self._backlog is None else self._backlog.take()
+        if block is None or self.has_ended:
             return
         before_s, frame = self.cpu_s, None
         with self._timed():

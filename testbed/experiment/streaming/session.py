@@ -98,7 +98,10 @@ class Session:
         try:
             with silent_afterwards(self._stations):
                 clock = self._start(blocks, start_s, kept)
-                yield clock
+                try:
+                    yield clock
+                finally:
+                    clock.end()
         finally:
             if clock:
                 clock.join()
