@@ -8,6 +8,7 @@ import subprocess
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from sim_backend.emulator import Fault
@@ -71,7 +72,9 @@ def stream(cli, boards, monkeypatch):
 def test_three_plutos_relay_without_a_gap(boards, stream):
     outcome = stream(lambda: None, "--seconds", 0.4)
     assert (outcome.status, not_silent(boards)) == (0, [])
-    assert outcome.json["rate_delivered"] > 0.5 * outcome.json["rate_predicted"] > 2.5
+    steady = pd.read_csv("out/history.csv").query("time_s > 0.3")  # the first bytes wait in the queues
+    rate = 8 * steady["delivered_bytes"].sum() / (steady["span_s"].sum() * 600e3)
+    assert rate > 0.6 * outcome.json["rate_predicted"] > 3
     assert not any(node[key] for node in outcome.json["nodes"].values() for key in COUNTS)
 
 
