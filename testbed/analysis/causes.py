@@ -11,9 +11,11 @@ from testbed.analysis.claims import Measured
 from testbed.analysis.designs import losses
 from testbed.analysis.drive import loudest_antenna
 from testbed.analysis.measurement import Measurement
-from testbed.arrays import from_db, to_db
+from testbed.analysis.prediction import received_power
+from testbed.arrays import Complex, from_db, to_db
+from testbed.dsp.waveforms import RANGED_DBFS
 from testbed.model import LINKS, Design
-from testbed.records.run import BUILT_IN, CHOSEN
+from testbed.records.run import BUILT_IN, CHOSEN, WANTED
 
 NOTABLE_MISS = 0.10  # of a prediction; on benches that the model fits, runs stay within half of it
 _NOTABLE_LOSS = 0.03  # of the rate, which is more than a run's scatter
@@ -28,11 +30,7 @@ def costs(measurement: Measurement) -> dict[str, float]:
         min(measurement.predicted(CHOSEN)[kind]) for kind in ("between_bursts", "still", "ideal")
     )
     ours = measurement.measured(CHOSEN, built_in=True)
-    quiet = {
-        node: (model.soundings.neighbours[node].own_floor / model.soundings.noise_power(node)[0] - 1)
-        * np.eye(each.shape[-1], dtype=complex)
-        for node, each in model.steady.items()
-    }
+    quiet = _without_neighbours(model, designs[CHOSEN])
     steady = (
         min(replace(model, steady=quiet).hop_rates(designs[CHOSEN], exact=True)) - ideal if quiet else 0.0
     )
@@ -41,6 +39,19 @@ def costs(measurement: Measurement) -> dict[str, float]:
         "motion": max(0.0, still - between),
         "interference": max(0.0, ours.clean_rate - ours.rate) + max(0.0, steady),
     }
+
+
+def _without_neighbours(model: BenchModel, design: Design) -> dict[str, Complex]:
+    """Find how Σ ``(2, 1, M, M)`` differs from I with no steady neighbour, at each period's own gain."""
+    quiet = {}
+    for node, neighbour in model.soundings.neighbours.items():
+        if node in WANTED and (node in model.steady or neighbour.listening.floors is not None):
+            noise = model.soundings.noise_power(node)
+            levels = [noise.mean() * (1 + received_power(model, design, n, WANTED[node])) for n in (0, 1)]
+            shares = np.array([neighbour.floor_share(RANGED_DBFS - to_db(level)) for level in levels])
+            shares *= neighbour.own_floor / noise[0] if node in model.steady else 1.0
+            quiet[node] = (shares - 1).reshape(2, 1, 1, 1) * np.eye(len(noise), dtype=complex)
+    return quiet
 
 
 def shortfall_cause(measurement: Measurement, links: Mapping[str, Any]) -> tuple[str, str]:

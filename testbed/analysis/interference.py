@@ -24,6 +24,9 @@ _COHERENT = 0.1  # squared correlation between antennas; their own noise has non
 _FLAT_BAND = 0.35  # cycles a sample, within which a radio's filters leave its noise flat
 _STEADY_RISE = 2.0  # over the radio's own floor; ripple and spurs stay under it
 _NARROW = 0.25  # of the band
+_NOTABLE_RISE_DB = 1.0  # a radio's gain steps may be off by half of this
+
+UNDERSTATED = "which overdrives the receiver, so that its level and its cost may be higher than they read"
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,23 +55,39 @@ class Neighbour:
         narrow = np.mean(powers[band].mean(axis=1) > _STEADY_RISE * own) < _NARROW
         return cls(listening, own, leaked(covariances[band][nearest], occupancy), bool(narrow))
 
+    @property
+    def best_floor(self) -> float:
+        """The radio's own noise without the neighbour, which may have forced its gain down."""
+        floors = self.listening.floors
+        return self.own_floor if floors is None else max(min(self.own_floor, floors[:, 1].min()), 1e-100)
+
+    def floor_share(self, gain_db: float) -> float:
+        """Give the radio's own noise at a gain, over that at the highest gain which the bursts allow."""
+        if (floors := self.listening.floors) is None or not self.listening.duty:
+            return 1.0
+        return float(
+            from_db(np.interp(gain_db, floors[:, 0], [to_db(x / floors[0, 1]) for x in floors[:, 1]]))
+        )
+
     def figures(self) -> dict[str, Any]:
         """Give the kind, the duty and the level, as ``run --json`` prints them. Bursts go first."""
-        found, steady_db = self.listening, None
+        found, floor, steady_db = self.listening, self.best_floor, None
         if self.steady is not None:
-            steady_db = to_db(_mean_diagonal(self.steady) / self.own_floor - 1)
+            steady_db = to_db((_mean_diagonal(self.steady) - self.own_floor) / floor)
         kind, duty, inr_db = None, 0.0, None
         if found.duty:
-            kind, duty, inr_db = "bursty", found.duty, to_db(_mean_diagonal(found.bursts) / self.own_floor)
+            kind, duty, inr_db = "bursty", found.duty, to_db(_mean_diagonal(found.bursts) / floor)
         elif steady_db is not None:
             kind, duty, inr_db = "narrowband" if self.narrow else "steady", 1.0, steady_db
         return {
             "kind": kind,
             "duty": duty,
             "inr_db": inr_db,
+            "inr_is_lower_bound": bool(kind) and found.lower_bound,
             "burst_s": found.burst_s or None,
             "steady_inr_db": steady_db,
-            "noise_floor_dbfs": to_db(self.own_floor),
+            "noise_floor_dbfs": to_db(floor),
+            "noise_rise_db": -to_db(self.floor_share(np.inf)) or 0.0,
             "listened_s": found.seconds,
         }
 
@@ -86,6 +105,10 @@ def neighbour_warnings(neighbours: Mapping[str, Neighbour]) -> list[str]:
         if figures["steady_inr_db"] is not None:
             kind = "narrowband" if neighbour.narrow else "steady"
             found.append(f"a {kind} signal at the {node}, {figures['steady_inr_db']:.0f} dB over the noise")
+        if (rise_db := figures["noise_rise_db"]) > _NOTABLE_RISE_DB:
+            found[-1] += f", with {rise_db:.0f} dB more noise at the lower receive gain that this needs"
+        if figures["inr_is_lower_bound"]:
+            found[-1] += f", {UNDERSTATED}"
     advice = "The figures include this interference. Another frequency_hz may be free."
     return [f"A neighbour is on the air: {'; '.join(found)}. {advice}"] if found else []
 

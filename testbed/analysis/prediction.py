@@ -94,17 +94,22 @@ def transmissions(model: BenchModel, design: Design) -> list[dict[str, Transmiss
 
 def first_gain_db(model: BenchModel, design: Design, period: int, link: str) -> float:
     """The receive gain that puts a period's signals where that link's pilots lay, on the loudest antenna."""
+    pilots = PILOT_POWER * np.mean(np.abs(model.wideband.channels[link]) ** 2, axis=(0, 2))
+    pilots *= link not in model.soundings.assumed
+    quieter_db = to_db((1 + pilots.max()) / (1 + received_power(model, design, period, link)))
+    return round(model.soundings.gains_db[link] + quieter_db)
+
+
+def received_power(model: BenchModel, design: Design, period: int, link: str) -> float:
+    """Predict all signals of a period on the loudest antenna of that link's receiver, over the noise."""
     channels, design = model.wideband.channels, model.on_grid(design)
     covariances = {"s": design.q_s[period], "r": design.q_r[period]}
-    assumed = model.soundings.assumed
-    received = [name for name in LINKS if name[1] == link[1] and name not in assumed]
+    received = [name for name in LINKS if name[1] == link[1] and name not in model.soundings.assumed]
     data = sum(
         np.diagonal(received_covariance(channels[name], covariances[name[0]]).mean(axis=0)).real
         for name in received
     )
-    pilots = PILOT_POWER * np.mean(np.abs(channels[link]) ** 2, axis=(0, 2))
-    quieter_db = to_db((1 + pilots.max() * (link not in assumed)) / (1 + np.max(data)))
-    return round(model.soundings.gains_db[link] + quieter_db)
+    return float(np.max(data))
 
 
 def predicted_rates(

@@ -14,6 +14,7 @@ from testbed.bench.underflows import unspoiled
 from testbed.config.backends import Ratings
 from testbed.config.bench import RadioTable, RfTable
 from testbed.dsp.statistics import without_dc
+from testbed.dsp.waveforms import RANGED_DBFS
 from testbed.errors import InputError, OverloadError, RadioError, TestbedError
 from testbed.radio import Capture, Radio, Samples, Settings, peak
 
@@ -23,7 +24,6 @@ RAMP_STEPS = 4
 # and 6 dB for peaks and for a room that has changed.
 _SPARE_DB = 12.0
 _PROBE_SAMPLES = 2048
-_TARGET_DBFS = -19.0  # mean power of the loudest antenna: 8 dB to spare beyond Gaussian peaks
 _HIGHEST_DBFS = -11.0
 _LOWEST_DBFS = -25.0
 # Under the highest receive gain: first enough to lift thermal noise over the converter's, then less.
@@ -61,6 +61,7 @@ class Station:
             if rf.occupancy * rf.sample_rate_hz > info.bandwidth_hz.high:
                 raise InputError(f"the signal is wider than its filter, {info.bandwidth_hz.high:g} Hz")
         self.captures = 0  # so far, gain probes and spoiled ones included
+        self.clipped_silences = 0  # so far; each shows a neighbour, even if the next try misses it
         self.nominal = self.settings  # before any ramp or ranging
         self._safe: SafeLevel | None = None
         self._image_checked = False
@@ -236,6 +237,7 @@ class Station:
         for _ in range(_RANGING_TRIES):
             capture, gain_db = self.capture(count), self.settings.rx_gain_db
             clipped |= capture.clipped
+            self.clipped_silences += capture.clipped
             step_db = -10 if capture.clipped else round(wanted_dbfs - _level_db(capture))
             settled = not capture.clipped and (clipped or "listening" in self._gains_db or step_db < 10)
             if settled or self.set_gains(rx_db=gain_db + step_db).rx_gain_db == gain_db:
@@ -246,6 +248,17 @@ class Station:
     def forget_listening_gain(self) -> None:
         """Make ``capture_silence`` find its gain afresh, as a neighbour that forced it down may have gone."""
         self._gains_db.pop("listening", None)
+
+    def gains_denied_db(self) -> tuple[float, float] | None:
+        """Give the highest receive gain that a neighbour allows and the radio's highest, after listening.
+
+        None if the gain is fixed, or if the neighbour allows the gain at which listening starts.
+        """
+        high_db, listening_db = self.radio.info.rx_gain_db.high, self._gains_db.get("listening")
+        usual_db = self.radio.info.rx_gain_db.floor(high_db - 10)
+        if listening_db is None or min(listening_db, self._ceiling_db) > usual_db - 1:
+            return None
+        return min(self._ceiling_db if self._ceiling_db < np.inf else listening_db, high_db), high_db
 
     def leave_room_for(self, power: float) -> None:
         """Keep the receive gain low enough for bursts of this ``power`` at 0 dB of gain."""
@@ -267,7 +280,7 @@ class Station:
     def _range_gain(self, seen: Capture | None = None) -> None:
         for _ in range(_RANGING_TRIES):
             probe, gain_db, seen = seen or self.capture(_PROBE_SAMPLES), self.settings.rx_gain_db, None
-            step_db = -20.0 if probe.clipped else min(_TARGET_DBFS - _level_db(probe), 40.0)
+            step_db = -20.0 if probe.clipped else min(RANGED_DBFS - _level_db(probe), 40.0)
             wanted_db = min(round(gain_db + step_db), self._ceiling_db)
             if abs(step_db) <= 2 or self.set_gains(rx_db=wanted_db).rx_gain_db == gain_db:
                 return

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
-from testbed.arrays import Complex, Mask, mean_power
+from testbed.arrays import Complex, Mask, Real, mean_power
 from testbed.calibration.cancel.cancellers import Cancelled, Structure, fit
 from testbed.calibration.sync.acquisition import BLOCK
 from testbed.calibration.sync.pairs import Pair
@@ -55,6 +55,14 @@ def find_bursts(residual: Complex, signal: Complex | None = None, *, busy: bool 
     for window in _WINDOWS if busy else ():
         hit[~hit] = _faint(residual[:, ~hit], window)
     return hit
+
+
+def burst_power(samples: Complex, hit: Mask | None) -> Real | float:
+    """Measure what the bursts at ``hit`` add to each antenna's mean power."""
+    if hit is None or not hit.any() or hit.all():
+        return 0.0
+    powers = np.abs(samples - samples[:, ~hit].mean(axis=1, keepdims=True)) ** 2
+    return np.maximum(powers.mean(axis=1) - powers[:, ~hit].mean(axis=1), 0)
 
 
 def _independent(residual: Complex, signal: Complex, usual_left: float, usual_signal: float) -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 
 from testbed.arrays import Complex
 from testbed.calibration.interference import glitches
-from testbed.calibration.neighbours import find_bursts
+from testbed.calibration.neighbours import burst_power, find_bursts
 from testbed.calibration.spectra import Spectra, pooled, spectra_of
 from testbed.calibration.sync.steadiness import block_power, settled_part
 from testbed.dsp.statistics import without_dc
@@ -35,11 +35,11 @@ def noise_spectra(samples: Complex, bins: int, record: str, *, busy: bool = Fals
     for start, stop in pairwise(edges):
         piece = samples[:, start:stop].astype(complex)
         hit = find_bursts(without_dc(piece), busy=busy)
-        piece = without_dc(piece[:, ~hit])
+        added, piece = burst_power(piece, hit), without_dc(piece[:, ~hit])
         if piece.shape[1] < 2 * bins:  # a short record that bursts all but fill shows no floor under them
             piece = without_dc(samples[:, start:stop].astype(complex))
         piece = without_dc(np.delete(piece, glitches(piece), axis=1))
-        part = replace(spectra_of(piece, bins, record), among_bursts=bool(hit.any()))
+        part = replace(spectra_of(piece, bins, record), among_bursts=bool(hit.any()), burst_power=added)
         share = (stop - start) / (stop - first)
         total = part if total is None else pooled([total, part], [1 - share, share])
     assert total is not None

@@ -85,7 +85,7 @@ def neighbour_warnings(found: Interference, burst_share: float) -> list[str]:
         return [
             f"a neighbour's bursts were on the air for {100 * found.duty:.0f} % of the calibration, "
             f"{found.inr_db:.0f} dB over the noise. What this interference hit is left out of every figure"
-            + ", but so loud a neighbour can raise the receiver's own noise and shift them"
+            + ", but so loud a neighbour can raise the receiver's own noise, which widens the intervals"
             * loud
         ]
     late = [_BURSTS.format(100 * burst_share, "the captures")] if burst_share else []

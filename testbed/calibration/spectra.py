@@ -22,6 +22,8 @@ class Spectra:
     deviations: Complex  # (BLOCKS, bins, M, M)
     record: str  # spectra of one record share their blocks
     among_bursts: bool = False  # whether a neighbour's bursts were cut from the record
+    burst_power: Real | float = 0.0  # what they added to each antenna's mean power
+    doubt: Real | None = None  # each antenna's standard error of a white part, which no scatter shows
 
     @property
     def power(self) -> Real:
@@ -32,7 +34,11 @@ class Spectra:
         """The sum over bins of tr(weights · density), for Hermitian ``weights``."""
         flat = np.conj(weights).ravel()
         blocks = (self.deviations.reshape(BLOCKS, -1) @ flat).real
-        return Measured(float((self.mean.ravel() @ flat).real), {self.record: blocks})
+        deviations = {self.record: blocks}
+        if self.doubt is not None:
+            error = np.einsum("fmm,m->", weights, self.doubt).real
+            deviations[f"{self.record}, doubt"] = np.full(BLOCKS, error / np.sqrt(BLOCKS))
+        return Measured(float((self.mean.ravel() @ flat).real), deviations)
 
     def shifted(self, cycles: float) -> "Spectra":
         """The spectra of the same samples turned by ``cycles`` a sample."""
@@ -81,6 +87,7 @@ def pooled(parts: Sequence[Spectra], shares: Sequence[float]) -> Spectra:
         np.tensordot(shares, [part.deviations for part in parts], 1),
         parts[0].record,
         any(part.among_bursts for part in parts),
+        sum(share * part.burst_power for share, part in zip(shares, parts, strict=True)),
     )
 
 

@@ -12,7 +12,7 @@ from testbed.calibration.cancel.cancellers import Cancelled, Structure, cross_va
 from testbed.calibration.cancel.choice import Echo, stray_echo
 from testbed.calibration.interference import glitches
 from testbed.calibration.intervals import decibels
-from testbed.calibration.neighbours import mark_bursts
+from testbed.calibration.neighbours import burst_power, mark_bursts
 from testbed.calibration.observation import Observation, Sounding, known_bins, merged, occupied_bins
 from testbed.calibration.results import Envelope
 from testbed.calibration.spectra import Spectra, as_windowed, spectra_of
@@ -39,6 +39,7 @@ class Origin:
     repeats: bool = False  # whether the residual repeats with the frame
     busy: bool = False  # whether the receiver is known to have a neighbour that sends bursts
     unit_power: float = 1.0  # the loop's, in the units of the sent samples
+    most_beta: float = 0.0  # that may spread a burst's distortion in time; live, what earlier captures allow
 
 
 @dataclass(frozen=True)
@@ -124,7 +125,7 @@ def study(
     linear, held_out = cross_validate(pair, structures["linear"])
     sent = spectra_of(pair.sent[:, pair.max_lag : -pair.max_lag], origin.bins)
     sounding = _sound(pair, linear, sent, origin)
-    noise = noise.shifted(-pair.alignment.cfo) if noise else None
+    noise = _doubted(noise.shifted(-pair.alignment.cfo), pair, linear, origin) if noise else None
 
     def conclude(cancelled: Cancelled, held_out: float) -> Cancellation:
         blocks = (pair.clean(pair.places), pair.distinct) if origin.repeats else ()
@@ -196,6 +197,18 @@ def extended(first: Study, more: Study) -> Study:
         received_power=mean(first.received_power, more.received_power),
         disturbances=mean_disturbances([first.disturbances, more.disturbances], counts),
     )
+
+
+def _doubted(noise: Spectra, pair: Pair, linear: Cancelled, origin: Origin) -> Spectra:
+    """Allow for a receiver whose distortion of a burst also reaches the samples between the bursts.
+
+    That adds up to β times the bursts' mean power, which differs between a capture and its noise record.
+    """
+    difference = np.abs(burst_power(pair.received, pair.hit) - noise.burst_power)
+    if not np.any(origin.most_beta * difference):
+        return noise
+    left = mean_power(pair.clean(linear.residual)) / (mean_power(pair.clean(linear.removed)) + 1e-200)
+    return replace(noise, doubt=min(left, origin.most_beta) * difference)
 
 
 def _adaptive_nmse(pair: Pair, structure: Structure, linear: Cancelled) -> float | None:

@@ -11,6 +11,7 @@ from testbed.arrays import Complex, Index, complex_normal
 # A transmit power of 1 in the model, relative to full scale. It leaves Gaussian peaks room in a
 # period that lasts a tenth of the time and so may carry ten times the power.
 UNIT_POWER = 0.01
+RANGED_DBFS = -19.0  # a receive gain puts the loudest antenna here: 8 dB to spare beyond Gaussian peaks
 MARGIN = 512  # captured beyond one period at each end, so that every OFDM symbol is there whole
 DC_GUARD = 0.001  # cycles a sample kept empty on each side of DC, where radios track and leak
 

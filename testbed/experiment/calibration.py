@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from testbed.analysis.interference import Neighbour
+from testbed.analysis.interference import UNDERSTATED, Neighbour
 from testbed.arrays import from_db, to_db
 from testbed.bench.radios import silent_afterwards
 from testbed.bench.station import Station
@@ -59,6 +59,7 @@ class _Schedule:
         self.links: list[_Link] = []
         self._setups = {name: _setup(config, station) for name, station in stations.items()}
         self._interference: dict[str, Interference] = {}
+        self._understated: set[str] = set()  # receivers whose neighbour reads too low
         self._stage: Stage | None = None  # None once all are done
 
     def run(self) -> None:
@@ -100,6 +101,7 @@ class _Schedule:
             self._interference[name] = Interference(
                 **{key: figures[key] for key in Interference.model_fields}
             )
+            self._understated |= {name} if figures["inr_is_lower_bound"] else set()
         return {name: listening.burst_s for name, listening in found.items()}
 
     def _survey(self, burst_s: Mapping[str, float]) -> None:
@@ -149,6 +151,8 @@ class _Schedule:
         sent, received = ([link for link in self.links if link.data.ends[end] == name] for end in (0, 1))
         notes = [*radio.notes, *(note for link in sent for note in link.notes)]
         warnings = [*self._stations[name].warnings, *radio.warnings]
+        if name in self._understated:
+            warnings.insert(0, f"it receives a neighbour {UNDERSTATED}")
         if name in self._interference:
             hit = max((link.data.burst_share for link in received), default=0.0)
             warnings[:0] = neighbour_warnings(self._interference[name], hit)

@@ -67,7 +67,7 @@ class Probe:
         self.undithered, self._busy = False, burst_s > 0
         self._rng = round_rng(config, "calibrate", sender, receiver)
         self._numbers = count()
-        self._cfo = 0.0
+        self._cfo, self._most_beta = 0.0, 1.0
         self._sent, self._steered, self._drive_db = np.zeros((0, 0), dtype=complex), False, 0.0
 
     @property
@@ -137,8 +137,10 @@ class Probe:
             steered=received.steered,
             busy=self._busy,
             unit_power=UNIT_POWER * from_db(received.tx_gain_db),
+            most_beta=self._most_beta,
         )
         found = study(received.lock, noise, origin, {} if linear_only else None, adaptive=adaptive)
+        self._most_beta = min(self._most_beta, found.linear.residual.power.mean() / found.linear.removed)
         return replace(found, period=None)
 
     def _noise(self) -> Spectra:

@@ -11,7 +11,7 @@ from pydantic import BaseModel, Field
 from testbed.config.bench import RadioName
 from testbed.errors import InputError
 from testbed.files.captures import read_capture, read_frame, write_capture, write_frame
-from testbed.files.stored_arrays import read_array
+from testbed.files.stored_arrays import read_array, read_arrays
 from testbed.phy.frame import LONGEST_SLOT, FrameFormat, Layout
 from testbed.records.listening import Listening
 from testbed.records.run import RunRecord, StepCaptures
@@ -77,6 +77,7 @@ def write_steps(folder: Path, record: RunRecord) -> None:
         f"{radio}_{key}": value
         for radio, each in record.listening.items()
         for key, value in vars(each).items()
+        if value is not None
     }
     np.savez(folder / "listening.npz", **found)
 
@@ -121,7 +122,10 @@ def _read_listening(manifest: Path, radio: str, record: RunRecord) -> Listening:
         read_array(path, f"{radio}_steady", (None, *square)),
         read_array(path, f"{radio}_bursts", square),
     )
-    return Listening(seconds, steady, bursts, duty, burst_s)
+    stored = read_arrays(path)  # earlier runs lack these two
+    floors = read_array(path, f"{radio}_floors", (None, 2)).real if f"{radio}_floors" in stored else None
+    lower_bound = bool(np.any(stored.get(f"{radio}_lower_bound")))
+    return Listening(seconds, steady, bursts, duty, burst_s, floors, lower_bound)
 
 
 def _read_step(manifest: Path, name: str, entry: StepEntry, record: RunRecord) -> StepCaptures:

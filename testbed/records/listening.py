@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from testbed.arrays import Complex
+from testbed.arrays import Complex, Real
 
 
 @dataclass(frozen=True, eq=False)
@@ -14,3 +14,7 @@ class Listening:
     bursts: Complex  # (M, M): what a burst adds in the occupied band
     duty: float = 0.0  # the share of the time with a burst
     burst_s: float = 0.0  # their mean length
+    # Beside a strong neighbour: rows of a receive gain in dB and the radio's own noise on one antenna there.
+    # They ascend from the highest gain that the neighbour allows.
+    floors: Real | None = None
+    lower_bound: bool = False  # whether the neighbour clips, or hides the noise at the usual gain
