@@ -101,6 +101,7 @@ def rank_carriers(found: Mapping[float, Mapping[str, Mapping[str, Any]]]) -> lis
 
 
 def _mean_level_db(figures: Mapping[str, Any]) -> float:
-    between = 1 + (0.0 if figures["steady_inr_db"] is None else from_db(figures["steady_inr_db"]))
+    between = from_db(figures.get("noise_rise_db", 0.0))
+    between += 0.0 if figures["steady_inr_db"] is None else from_db(figures["steady_inr_db"])
     duty, burst = (figures["duty"], from_db(figures["inr_db"])) if figures["kind"] == "bursty" else (0.0, 0.0)
     return float(figures["noise_floor_dbfs"] + (1 - duty) * to_db(between) + duty * to_db(between + burst))

@@ -6,6 +6,8 @@ import pytest
 
 import testbed
 from sim_backend import SimulatedRadio
+from testbed.bench.radios import open_stations
+from testbed.experiment.monitoring.watching import Watch
 from tests.benches import bench
 from tests.experiment import test_calibration
 
@@ -90,3 +92,14 @@ def test_a_calibrations_intervals_hold_the_planted_values(antennas, seed):
     ]:
         assert (low is None or low < planted) and planted < high
     assert radio.tx_floor_db is None
+
+
+def test_the_monitors_watch_gives_the_same_level():
+    config, seen = beside(bursts(62), beta_db=-80), []
+    with open_stations(config) as stations:
+        watch = Watch(config.rf, seen.append)
+        for _ in range(3):
+            watch.look(stations["relay"])
+    found = seen[-1].figures()
+    assert (found["inr_db"], found["noise_floor_dbfs"]) == pytest.approx((62, THERMAL_DBFS), abs=1)
+    assert found["noise_rise_db"] > 6

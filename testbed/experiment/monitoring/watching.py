@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from time import monotonic
 
@@ -11,6 +12,7 @@ from testbed.analysis.channel_use import KEPT_LOOKS, ChannelUse, RecentSurvey
 from testbed.bench.radios import retried
 from testbed.bench.station import Station
 from testbed.config.bench import RfTable
+from testbed.experiment.listening import with_own_floors
 from testbed.records.listening import Listening
 
 _LOOK_S = 0.035  # four times a microwave oven's burst, so that every look also shows the noise
@@ -49,7 +51,16 @@ class Watch:
         capture = retried(f"at {name}", partial(station.capture_silence, count))
         survey = self._surveys.setdefault(name, RecentSurvey(name, self._rf.occupancy, rate_hz))
         found = survey.add(capture, monotonic())
+        listening, before = found.neighbour.listening, self.listening.get(name)
+        station.leave_room_for(float(np.diag(listening.bursts).real.max()))
+        # The floors take longer than a look, so they are measured again only when the neighbour may differ.
+        alike = before is not None and before.floors is not None and bool(before.duty) == bool(listening.duty)
+        if before and self._looks[name] % KEPT_LOOKS and alike:
+            listening = replace(listening, floors=before.floors, lower_bound=before.lower_bound)
+        else:
+            listening = with_own_floors(
+                replace(listening, lower_bound=capture.clipped), station, self._rf.occupancy
+            )
         self._looks[name] += 1
-        self.listening[name] = found.neighbour.listening
-        station.leave_room_for(float(np.diag(self.listening[name].bursts).real.max()))
-        self._emit(found)
+        self.listening[name] = listening
+        self._emit(replace(found, neighbour=replace(found.neighbour, listening=listening)))
