@@ -55,7 +55,10 @@ def packet_figures(
         "retaken_captures": log.retaken_captures,
         "longest_queue_bytes": log.longest_queue_bytes,
         **_error_figures(log.hops.values()),
-        "hops": {hop: _hop(totals, frames) for hop, totals in log.hops.items()},
+        "hops": {  # a stream ends with frames on their way, which are in no hop's totals
+            hop: _hop(totals, frames if elapsed_s is None else totals.frames)
+            for hop, totals in log.hops.items()
+        },
         "rate_lost_to": lost_to,
         "failure": log.failure,
     }

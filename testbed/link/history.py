@@ -8,6 +8,7 @@ from pydantic import BaseModel, ConfigDict, Field, NonNegativeFloat, NonNegative
 from testbed.events import StreamStatus
 
 MOST_ROWS = 1000  # about a plot's width in pixels
+_SHORTEST_S = 0.05  # a stream's last span may hold a single frame, whose throughput says nothing
 
 
 class Interval(BaseModel):
@@ -76,9 +77,10 @@ class History:
 
     def add(self, status: StreamStatus) -> None:
         """Append the next status."""
-        if self._in_last_row < self._per_row:
+        is_short = status.span_s < _SHORTEST_S
+        if self.rows and (is_short or self._in_last_row < self._per_row):
             self.rows[-1] = Interval.total([self.rows[-1], Interval.of(status)])
-            self._in_last_row += 1
+            self._in_last_row += not is_short
             return
         if len(self.rows) == MOST_ROWS:
             self.rows = [Interval.total(self.rows[first : first + 2]) for first in range(0, MOST_ROWS, 2)]

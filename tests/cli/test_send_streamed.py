@@ -47,12 +47,16 @@ def once_some_has_arrived(monkeypatch, action):
 
 
 def test_a_streamed_file_has_every_key_of_a_repeated_one_and_counts_all_its_time(cli):
-    outcome = send(cli)
+    """With no clock offset, each of the relay's slots begins within a hair of a block's start."""
+    outcome = send(cli, "--set", "simulation.converter_bits=12")
     summary = outcome.json
     assert (outcome.status, summary["streamed"], summary["bytes"]) == (0, True, 60_000)
     assert Path(summary["received"]).read_bytes() == PAYLOAD and "60,000 of 60,000 bytes" in outcome.stderr
     assert summary["rate_delivered"] == pytest.approx(480_000 / (summary["elapsed_s"] * 300e3))
     assert summary["rate_delivered"] > 2 and "errors over time" in Path("out/report.html").read_text("utf-8")
+    # The room stands still, and the frames that are still on their way at the end lower no mean.
+    assert abs(summary["rate_lost_to"]["room_and_equaliser"]) < 0.2 and summary["soundings"] == 1
+    assert [hop["mean_power"] for hop in summary["hops"].values()] == pytest.approx([1, 1], abs=0.02)
     assert cli("analyze", "out", "--json").json == summary
     with tarfile.open(Path(__file__).parents[1] / "files/stored/send-v2.tar.xz") as archive:
         assert set(summary) >= set(json.load(archive.extractfile("send-v2/summary.json")))

@@ -91,6 +91,7 @@ def test_half_duplex_from_python_until_it_is_stopped(config, no_page):
     summary = testbed.run_stream(config, "out", half_duplex=True, on_event=follow, stop=stop, captures=False)
     assert summary["half_duplex"] and summary["elapsed_s"] == pytest.approx(times_s[-1])
     assert 1.5 < summary["rate_delivered"] < np.log2(1 + 200) / 2
+    assert [hop["mean_power"] for hop in summary["hops"].values()] == pytest.approx([1, 1], abs=0.1)
     assert json.loads(Path("out/summary.json").read_text()) == summary and not Path("out/captures").exists()
 
 

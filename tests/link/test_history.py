@@ -24,6 +24,7 @@ def test_a_long_history_has_few_rows_of_one_length_and_loses_nothing(monkeypatch
     kept = History()
     for number in range(count):
         kept.add(status(number, 0.01, 30.0))
+    kept.add(status(0, None, None, span_s=1e-9))
     table = history_table(kept.rows)
     per_row = round(table[0]["span_s"] / 0.1)
     assert 4 < len(table) <= 8 and table[-1]["time_s"] == pytest.approx(0.1 * count)

@@ -23,7 +23,7 @@ _UNHEARD = RxFrame(spoiled="the receiver was searching")
 class _Sent:
     slot: Slot
     frame: TxFrame
-    counts: bool  # in the log, which begins with the first payload
+    slots: int  # in the log, with the idle ones before it; none before the first payload
 
 
 class Hop:
@@ -51,7 +51,7 @@ class Hop:
         )
         self._unsettled: deque[_Sent] = deque()
         self._reports: deque[tuple[int, RxFrame, list[Span]]] = deque()
-        self._number, self._energy = 0, 0.0
+        self._number, self._energy, self._counted = 0, 0.0, 0
         self._budget_from: int | None = None
         self.passed_blocks = self.heard_frames = self.sent_frames = 0
         self.own_power = self.left_power = 0.0  # summed over the frames, before and after cancelling
@@ -61,7 +61,7 @@ class Hop:
         """Make the frame that begins at index ``start``, after so many ``slots``. None if the hop is idle."""
         self.settle()
         if self._budget_from is None and self._flow.is_open:
-            self._budget_from, self._energy = slots, 0.0
+            self._budget_from, self._energy, self._counted = slots, 0.0, 0
         if (state := self._plan.states[period].get(self.name)) is None:
             return None
         slots -= self._budget_from or 0
@@ -70,7 +70,8 @@ class Hop:
         slot = Slot(self._number, start, period, share, self._plan.relies_on(period, self.name))
         self._number, self._energy = self._number + 1, self._energy + share * state.power
         self.sent_frames += slot.is_vital
-        self._unsettled.append(_Sent(slot, frame, self._budget_from is not None))
+        new, self._counted = slots + 1 - self._counted, slots + 1
+        self._unsettled.append(_Sent(slot, frame, 0 if self._budget_from is None else max(new, 1)))
         self.receiver.expect(slot)
         return slot, frame.samples
 
@@ -111,7 +112,8 @@ class Hop:
         # A hop is given up after a time, and not after a number of losses.
         queue.settle(sent.frame.packed.pieces, [], hit=True)
         self._plan.states[sent.slot.period][self.name].learn(sent.frame, rx_frame)
-        if sent.counts:
+        if sent.slots:
+            totals.frames += sent.slots
             add_frame(totals, sent.slot.period, sent.frame, rx_frame)
             totals.lost_bytes = queue.lost_bytes
 

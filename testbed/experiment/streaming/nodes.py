@@ -125,8 +125,9 @@ class Transmitter(Worker):
             and (delay := self._follows.own_delay) is not None
         ):
             self._origin, self._pitch = clock.arrival(0) - delay, self._length / (1 + clock.sfo)
-        number = math.ceil((max(self._free, self._made - self._length) - self._origin) / self._pitch)
-        return number, round(self._origin + number * self._pitch)
+        origin = self._origin + 0.5  # a slot is free if its rounded start is
+        number = math.ceil((max(self._free, self._made - self._length) - origin) / self._pitch)
+        return number, math.floor(origin + number * self._pitch)
 
     def _fill(self, number: int, start: int) -> None:
         period, self._free = self._schedule.period_of(number), start + self._frame_samples

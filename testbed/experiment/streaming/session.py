@@ -187,8 +187,6 @@ class Session:
     def _count(self, period: int) -> None:
         if self._flow.is_open:
             self._packets.frames[period] += 1
-            for totals in self._packets.hops.values():
-                totals.frames += 1
 
     def _window_bytes(self) -> int:
         """Allow for both hops, for sending some bytes again, and for a period that comes seldom."""
