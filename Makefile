@@ -54,7 +54,7 @@ $(BIN)/pip:
 	$(PYTHON) -m venv .venv
 
 .venv/installed: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --disable-pip-version-check --editable .
+	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[monitor]'
 	@touch $@
 
 .venv/installed-dev: pyproject.toml | $(BIN)/pip

@@ -22,7 +22,7 @@ from testbed.records.run import WANTED, BenchSetup, StepCaptures
 
 SEARCHED_DB = 60.0  # either way; no placing of antennas changes the isolation by more
 _NEAR_DB = 1.5  # the rate is as good as straight within this, and the answer is shown in whole dB
-_MOST_MISSES = 2  # in a row, before a hop counts as missing: one burst can hide its pilots
+_MOST_SKIPPED = 2  # soundings in a row; what lasts longer is no burst
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,11 +61,6 @@ class Links:
             {name: link_figures(model, name, {})["snr_db"] for name in LINKS}, tuple(model.soundings.assumed)
         )
 
-    @property
-    def missing_hops(self) -> list[str]:
-        """The hops without which nothing can be relayed."""
-        return [hop for hop in WANTED.values() if self.snr_db[hop] is None]
-
 
 @dataclass(frozen=True)
 class Forecast:
@@ -84,26 +79,44 @@ class Forecast:
     caveats: list[str]  # where the model and the pilots disagree
 
 
+@dataclass(frozen=True)
+class NoForecast:
+    """Several soundings in a row could not be used, for this ``reason``."""
+
+    reason: str
+
+
 class Forecaster:
-    """Forecasts from one sounding after another."""
+    """Forecasts from one sounding after another, and skips the odd one in which a burst has hidden a link."""
 
     def __init__(self) -> None:
-        self._misses = _MOST_MISSES
+        self._found: set[str] = set()
+        self._skipped = 0
         self._turning_snr_db = 0.0  # of the self-interference, when the verdict was last found to turn
 
-    def read(self, sounded: Sounded) -> Iterator[Links | Forecast]:
-        """Yield the links and then, if both hops are there, the forecast. Spoiled pilots yield nothing."""
+    def read(self, sounded: Sounded) -> Iterator[Links | Forecast | NoForecast]:
+        """Yield the links, and then the forecast or why there is none."""
+        self._skipped += 1
         try:
             links = Links.of(model := sounded.model())
-        except SpoiledCaptureError:
+        except SpoiledCaptureError as error:
+            if self._skipped > _MOST_SKIPPED:
+                yield NoForecast(str(error))
             return
-        self._misses = self._misses + 1 if links.missing_hops else 0
-        if self._misses == 0 or self._misses > _MOST_MISSES:
-            yield links
-        if self._misses == 0:
-            snr_db = links.snr_db["rr"] or 0.0
-            yield (found := forecast(model, sounded.frame_samples, snr_db - self._turning_snr_db))
-            self._turning_snr_db = snr_db - (found.isolation_change_db or 0.0)
+        found = {name for name, snr_db in links.snr_db.items() if snr_db is not None}
+        if self._found - found and self._skipped <= _MOST_SKIPPED:
+            return
+        self._found, self._skipped = found, 0
+        yield links
+        if missing := [" to the ".join(LINKS[hop]) for hop in WANTED.values() if hop not in found]:
+            yield NoForecast(
+                f"no pilots arrive from the {' or from the '.join(missing)}. Check the antennas, the gains "
+                "and loop.max_offset_ppm"
+            )
+            return
+        snr_db = links.snr_db["rr"] or 0.0
+        yield (predicted := forecast(model, sounded.frame_samples, snr_db - self._turning_snr_db))
+        self._turning_snr_db = snr_db - (predicted.isolation_change_db or 0.0)
 
 
 def forecast(model: BenchModel, frame_samples: int, guess_db: float = 0.0) -> Forecast:

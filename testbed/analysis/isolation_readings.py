@@ -30,6 +30,8 @@ class IsolationReader:
     def read(self, record: RunRecord) -> Iterator[SelfInterference | Spoiled]:
         """Yield the reading of a record with the relay's pilots and two silences, unless it is skipped."""
         soundings = Soundings(record.setup, {}, {})
+        soundings.add_silence("sr", record.steps["noise-sr"])
+        soundings.noise_power("relay")  # refuses a receiver that shows no noise
         self._skipped += 1
         try:
             soundings.add_pilots("rr", record.steps["pilots-relay"])

@@ -14,7 +14,7 @@ from testbed.monitor.document import View
 from testbed.monitor.plots import BLUE, GREEN, GREY, OFFSET_LABEL, ORANGE
 from testbed.monitor.session import Session
 from testbed.report.budget_text import budget_rows, levels_line, pair_rows
-from testbed.report.run_text import LINK_NAMES, Rows, number
+from testbed.report.run_text import Rows, number
 
 CHART_S = 120.0
 _SHORTEST_CHART_S = 20.0
@@ -197,17 +197,17 @@ class BenchPage:
     def _forecast(self, board: Board, figures: dict[str, Any]) -> View:
         if not can_relay(self._session.config):
             return {}
-        links, text = board.links, "Waiting for the optimiser. On its first use it compiles for a while."
-        if links and links.missing_hops:
-            hops = " or ".join(LINK_NAMES[hop] for hop in links.missing_hops)
-            text = f"No pilots arrive on {hops}. Check the antennas, the gains and loop.max_offset_ppm."
-        key = "forecast" if board.forecast else "links"
+        links, caveats = board.links, " ".join(figures.get("caveats", []))
+        if "rate_predicted" in figures:
+            verdict = words.verdict(figures)
+        else:
+            verdict, caveats = caveats or "Waiting for the optimiser, which compiles on its first use.", ""
         return {
-            "old:forecast-card": self._age(board, key, _OLD_IN_TURN_S),
+            "old:forecast-card": self._age(board, "forecast", _OLD_IN_TURN_S),
             "text:full": number(figures.get("rate_predicted"), ".2f"),
             "text:half": number(figures.get("rate_half_duplex"), ".2f"),
-            "text:verdict": words.verdict(figures) if board.forecast else text,
-            "text:caveats": " ".join(figures.get("caveats", [])),
+            "text:verdict": verdict,
+            "text:caveats": caveats,
             "table:links": vars(words.link_rows(links.snr_db, links.assumed) if links else Rows((), [])),
         }
 

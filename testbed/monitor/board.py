@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from testbed.analysis.channel_use import ChannelUse
-from testbed.analysis.forecast import Forecast, Links
+from testbed.analysis.forecast import Forecast, Links, NoForecast
 from testbed.analysis.isolation_readings import Spoiled
 from testbed.analysis.self_interference import SelfInterference
 from testbed.arrays import Real
@@ -19,7 +19,7 @@ WATERFALL_ROWS = 60
 _KEPT_READINGS = 6000  # the default time limit's worth, at the highest pace
 _KEPT_MARKS = 200
 
-Shown = ChannelUse | SelfInterference | SenderLevel | Links | Forecast | Spoiled | Warnings
+Shown = ChannelUse | SelfInterference | SenderLevel | Links | Forecast | NoForecast | Spoiled | Warnings
 
 
 @dataclass(frozen=True)
@@ -44,14 +44,12 @@ class Board:
     marks: deque[Point] = field(default_factory=lambda: deque(maxlen=_KEPT_MARKS))
     senders: dict[str, SenderLevel] = field(default_factory=dict)
     links: Links | None = None
-    forecast: Forecast | None = None
+    forecast: Forecast | NoForecast | None = None
     carriers: list[dict[str, Any]] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     spoiled: str | None = None
     updates: int = 0  # readings of the isolation, and looks
-    times_s: dict[str, float] = field(
-        default_factory=dict
-    )  # of "radio NAME", "isolation", "links", "forecast"
+    times_s: dict[str, float] = field(default_factory=dict)  # of "radio NAME", "isolation", "forecast"
     lock: threading.RLock = field(default_factory=threading.RLock)
     started_s: float = field(default_factory=time.monotonic)
 
@@ -86,9 +84,8 @@ class Board:
                 case SenderLevel():
                     self.senders[reading.radio] = reading
                 case Links():
-                    self.links, self.times_s["links"] = reading, self.now_s
-                    self.forecast = None if reading.missing_hops else self.forecast
-                case Forecast():
+                    self.links = reading
+                case Forecast() | NoForecast():
                     self.forecast, self.times_s["forecast"] = reading, self.now_s
                 case Spoiled():
                     self.spoiled = reading.reason
@@ -125,7 +122,9 @@ class Board:
                 warnings += found.warnings
             if self.links:
                 figures |= {"snr_db": self.links.snr_db, "assumed_links": self.links.assumed}
-            if self.forecast:
+            if isinstance(self.forecast, NoForecast):
+                figures["caveats"] = [f"No rates can be predicted: {self.forecast.reason}."]
+            elif self.forecast:
                 figures |= vars(self.forecast)
             warnings += [text for level in self.senders.values() for text in _sender_warnings(level)]
             warnings += [f"The readings are spoiled: {self.spoiled}."] if self.spoiled else []

@@ -59,7 +59,7 @@ def constellation_plot() -> Any:
     """Plot symbols in the complex plane."""
     plot = _figure("I", "Q", 220)
     plot.x_range, plot.y_range = Range1d(-1.6, 1.6), Range1d(-1.6, 1.6)
-    plot.update(sizing_mode="fixed", frame_width=170, frame_height=170, width=None, height=None)
+    plot.update(sizing_mode="fixed", width=290, height=275, frame_width=220, frame_height=220)
     source = ColumnDataSource({"x": [], "y": []}, name="data")
     plot.scatter("x", "y", source=source, size=2.5, color=BLUE, line_color=None, alpha=0.6)
     return json_item(plot)

@@ -12,7 +12,6 @@ from rich.live import Live
 from testbed.monitor import words
 from testbed.monitor.session import Session
 from testbed.report.budget_text import levels_line, pair_rows
-from testbed.report.run_text import number
 
 _REDRAW_S, _LOG_S = 0.25, 1.0
 
@@ -22,17 +21,17 @@ def summary(figures: dict[str, Any]) -> list[RenderableType]:
     parts: list[RenderableType] = []
     if "isolation_db" in figures:
         isolation = words.isolation_text(figures["isolation_db"], figures["isolation_is_lower_bound"])
-        parts += [f"Isolation: {isolation} dB. The best was {number(figures['best_isolation_db'])} dB."]
-        parts += [levels_line(figures["budget"])]
+        best = "" if (best_db := figures["best_isolation_db"]) is None else f" Best so far: {best_db:.1f} dB."
+        parts += [f"Isolation: {isolation} dB.{best}", levels_line(figures["budget"])]
     if "rate_predicted" in figures:
         rates = f"{figures['rate_predicted']:.2f} and {figures['rate_half_duplex']:.2f} bits per channel use"
         parts += [f"Predicted for full and half duplex: {rates}.", words.verdict(figures)]
-    tables: list[Any] = [
-        "budget" in figures and pair_rows(figures["budget"]),
-        "snr_db" in figures and words.link_rows(figures["snr_db"], figures["assumed_links"]),
-        figures.get("senders") and words.sender_rows(figures["senders"]),
-        figures["radios"] and words.receiver_rows(figures["radios"]),
+    tables: list[Any] = [  # a short terminal loses the last ones
         figures["carriers"] and words.carrier_rows(figures["carriers"]),
+        figures["radios"] and words.receiver_rows(figures["radios"]),
+        "snr_db" in figures and words.link_rows(figures["snr_db"], figures["assumed_links"]),
+        "budget" in figures and pair_rows(figures["budget"]),
+        figures.get("senders") and words.sender_rows(figures["senders"]),
     ]
     for rows in filter(None, tables):
         parts += ["", rows.for_terminal()]

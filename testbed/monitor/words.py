@@ -113,7 +113,10 @@ def sender_rows(senders: Mapping[str, Summary]) -> Rows:
     columns = list(senders.values())
     rows = [
         ("Transmit gain (dB)", *(f"{each['tx_gain_db']:g}" for each in columns)),
-        ("Room before backing off (dB)", *(number(each["room_db"], ".0f") for each in columns)),
+        (
+            "Room before backing off (dB)",
+            *(number(each["room_db"], ".0f").replace("inf", "∞") for each in columns),
+        ),
         ("Closest receiver", *(each["closest"] for each in columns)),
         ("Least loss (dB)", *(number(each["least_loss_db"]) for each in columns)),
         ("Margin (dB)", *(f"{each['margin_db']:g}" for each in columns)),

@@ -305,6 +305,7 @@ def test_the_stop_button_ends_a_real_stream_with_its_report(visit, stack, tmp_pa
     expect(page.locator("#delivered_mbit_s-now")).to_have_text(re.compile(r"0\.[1-9]"), timeout=240_000)
     expect(page.locator("figcaption")).to_have_count(2)
     page.click("#stop")
-    assert "stopped: Stop was pressed" in process.communicate(timeout=120)[1] and process.returncode == 0
+    said = process.communicate(timeout=120)[1]
+    assert process.returncode == 0 and said.startswith("listening") and "stopped: Stop was pressed" in said
     assert json.loads((tmp_path / "out/summary.json").read_text())["delivered_bytes"] > 0
     expect(page.locator("#status")).to_have_text("The stream has ended: Stop was pressed.")

@@ -136,6 +136,7 @@ def test_bursts_that_cover_a_capture_do_not_reach_the_readings(open_text):
     assert 20 < len(budgets) < len(turns.times_s)
     assert [each["isolation_db"] for each in budgets] == pytest.approx([60] * len(budgets), abs=1)
     assert max(each["residual_over_floor_db"] for each in budgets) < 6
+    assert turns.last(SenderLevel).least_loss_db == pytest.approx(60, abs=1)
 
 
 def test_the_duty_is_the_recent_one(open_text):
@@ -179,7 +180,15 @@ def test_no_margin_is_claimed_where_the_noise_hides_the_distortion(open_text):
     assert found.full_duplex_wins and "unknown" in words.verdict(vars(found))
 
 
+def test_a_link_that_vanishes_once_changes_no_forecast(open_text):
+    turns, forecaster = Turns(open_text(bench_text((1, 1, 1, 1)))), Forecaster()
+    assert len(list(forecaster.read(turns.take().last(Sounded)))) == 2
+    set_isolation(turns.medium, 200)
+    hidden = turns.take().last(Sounded)
+    assert [len(list(forecaster.read(hidden))) for _ in range(3)] == [0, 0, 2]
+
+
 def test_a_missing_hop_is_named_and_the_isolation_goes_on(open_text):
     turns = Turns(open_text(bench_text((1, 1, 1, 1), links={"rd": None, "rr": {"loss_db": 30}})))
-    assert forecast_of(turns).missing_hops == ["rd"]
+    assert forecast_of(turns).reason.startswith("no pilots arrive from the relay to the destination.")
     assert turns.isolations_db()[-1] == pytest.approx(30, abs=0.5)

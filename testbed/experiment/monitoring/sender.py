@@ -27,7 +27,8 @@ _FIXED_GAIN_SPARE_DB = 3.0  # at a gain that the user has fixed, clipping spoils
 _HYSTERESIS_DB = 3.0  # the peaks of two captures differ by less, so the gain does not hunt
 _BLIND_STEP_DB = 20.0  # a receiver that clips does not show by how much
 _METER_TOLERANCE_DB = 3.0  # for a power meter's error, and for ports that differ from the one it measured
-_LEVEL_BLOCKS = 16  # the median of their powers leaves out a neighbour's bursts
+# Pilots are steady, so a capture's quieter blocks leave out a neighbour's bursts. They read 0.3 dB low.
+_LEVEL_BLOCKS, _QUIET_SHARE = 16, 0.15
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,7 @@ class SenderLevel:
     radio: str
     tx_gain_db: float
     backoff_db: float  # how far that lies under the gain that was asked for
-    room_db: float  # by how much the coupling may grow before it backs off
+    room_db: float  # by how much the coupling may grow before it backs off; infinite for ideal converters
     closest: str  # the receiver with the least loss
     least_loss_db: float
     levels: str
@@ -157,7 +158,9 @@ class Sender:
     def _loss(self, receiver: Station, capture: Capture, gain_db: float) -> tuple[float, str]:
         """Bound the loss of every pair of antennas, as if one antenna had sent all that the loudest gets."""
         blocks = np.array_split(np.abs(without_dc(capture.samples)) ** 2, _LEVEL_BLOCKS, axis=1)
-        loudest = float(np.median([block.mean(axis=1) for block in blocks], axis=0).max()) + 1e-30
+        loudest = (
+            float(np.quantile([each.mean(axis=1) for each in blocks], _QUIET_SHARE, axis=0).max()) + 1e-30
+        )
         loss_db = to_db(mean_power(self.sent) / loudest) + gain_db + capture.settings.rx_gain_db
         tx, rx = self.station.ratings, receiver.ratings
         if receiver is self.station and self._metered_db is not None:

@@ -101,12 +101,7 @@ function setOffline(offline) {
 
 // The next view is asked for only when the last has been drawn, so a slow or hidden page costs the radios nothing.
 function askForMore(asked) {
-  requestAnimationFrame(() => {
-    if (asked.readyState !== WebSocket.OPEN) return;
-    asked.send("ready");
-    clearTimeout(silence);
-    silence = setTimeout(() => setOffline(true), SILENT_MS);
-  });
+  requestAnimationFrame(() => asked.readyState === WebSocket.OPEN && asked.send("ready"));
 }
 
 function connect(drawable) {
@@ -119,10 +114,12 @@ function connect(drawable) {
   opened.onmessage = async ({ data }) => {
     const message = JSON.parse(data);
     if (message.answer) return answer(message.answer);
-    clearTimeout(silence);
-    setOffline(false);
     await drawable;
     await show(message.view);
+    if (opened.readyState !== WebSocket.OPEN) return;
+    setOffline(false);
+    clearTimeout(silence);
+    silence = setTimeout(setOffline, SILENT_MS, true); // whatever holds the next view up
     askForMore(opened);
   };
 }
@@ -134,6 +131,7 @@ function onSubmit(id, command) {
   });
 }
 
+addEventListener("pagehide", () => socket?.close()); // the browser may keep a page that has been left
 for (const button of document.querySelectorAll("[data-do]")) {
   button.onclick = () => send({ do: button.dataset.do });
 }
