@@ -2,7 +2,7 @@
 
 Usage: python benchmarks/stream_memory.py [CONFIG] [SECONDS]
 
-The default is three emulated Plutos through the real driver, whose emulators are in the same process.
+It streams at 1 MS/s. The default is three emulated Plutos through the real driver, all in one process.
 """
 
 import sys
@@ -22,6 +22,7 @@ if __name__ == "__main__":
         if isinstance(event, testbed.StreamStatus) and marks_s and event.time_s >= marks_s[0]:
             print(f"{marks_s.pop(0):6.1f} s {psutil.Process().memory_info().rss / 1e6:8.1f} MB", flush=True)
 
+    config = testbed.load_config(path, settings={"rf.sample_rate_hz": 1e6})
     with tempfile.TemporaryDirectory() as folder:
-        summary = testbed.run_stream(testbed.load_config(path), folder, seconds=seconds, on_event=follow)
+        summary = testbed.run_stream(config, folder, seconds=seconds, on_event=follow)
     print(f"{summary['delivered_bytes'] / 1e6:.1f} MB crossed, with {summary['soundings']} soundings")

@@ -109,6 +109,8 @@ def test_version_1_folders_open_whole(tmp_path, cli):
     [
         ("run-v2", ["rate_predicted", "rate_measured", "rate_half_duplex_measured", "rate_delivered", "tau"]),
         ("run-v3", ["rate_predicted", "rate_measured", "rate_half_duplex_measured", "frames_measured"]),
+        ("stream-v1", ["rate_delivered", "latency_s", "cancellation_db", "delivered_bytes", "underruns"]),
+        ("send-v3", ["rate_predicted", "rate_delivered", "bytes", "delivered", "latency_s"]),
         ("send-v2", ["rate_predicted", "rate_delivered", "bytes", "delivered"]),
         ("send-v1", ["rate_predicted", "rate_delivered", "bytes", "delivered"]),
     ],
