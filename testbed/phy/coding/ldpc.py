@@ -87,7 +87,7 @@ class LdpcCode:
         flat = contiguous(bits.reshape(-1, self.k), np.uint8)
         planes = np.empty((len(flat), self.n), np.uint8)
         kernel("encode")(self.tables, this_thread.workspace, flat, planes)
-        words = planes.reshape(-1, self.bits_per_symbol, self.n // self.bits_per_symbol).swapaxes(1, 2)
+        words = np.stack(np.hsplit(planes, self.bits_per_symbol), axis=-1)  # faster than a transposed copy
         return words.reshape(*bits.shape[:-1], self.n)
 
     def decode(self, llrs: ArrayLike, *, iterations: int = 20, threads: int | None = None) -> LdpcResult:

@@ -60,7 +60,8 @@ def qam_demap(symbols: ArrayLike, noise_variance: ArrayLike, bits_per_symbol: in
     kernel("demap")(
         *flat, np.zeros(count, np.uint16), np.arange(count), bits_per_symbol, work, planes.ravel()
     )
-    return planes.T.reshape(*received.shape[:-1], received.shape[-1] * bits_per_symbol)
+    llrs = np.stack(list(planes), axis=-1)  # faster than a transposed copy
+    return llrs.reshape(*received.shape[:-1], received.shape[-1] * bits_per_symbol)
 
 
 @cache
