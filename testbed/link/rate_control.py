@@ -150,6 +150,8 @@ class RateControl:
         self._next_row, self._summarise = 0, _information().summarise
         self._levels_db: deque[float] = deque(maxlen=_FRAMES)
         self._jumps, self._among_bursts = 0, False
+        for splits in (SPLITS[:1], SPLITS):
+            _options(cells, splits)  # takes several frames' time, which a stream cannot spare later
 
     def choose(self, power: float = 1.0, bursts: float = 0.0) -> Mcs | None:
         """Choose the MCS for a frame at this share of the design's power. None if none is known to work.
