@@ -16,7 +16,7 @@ _RATE_TOLERANCE = 0.012  # half the table's widest step
 
 @dataclass(frozen=True)
 class Mcs:
-    """A QAM order and a code rate × 1024, with the SNR at which 10 % of the longest blocks fail.
+    """A QAM order and a code rate × 1024, and an SNR at which up to 10 % of the longest blocks fail.
 
     With a ``split`` of 0, each block is interleaved over the whole frame, which suits a quiet room. With any
     other, the blocks follow one another in time, so that a burst costs only those that it hits, and they

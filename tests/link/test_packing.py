@@ -199,6 +199,10 @@ def test_the_formats_for_bursts_have_not_changed(split, expected):
     assert digest_of([replace(mcs, split=split) for mcs in MCS_TABLE]) == expected
 
 
+def test_the_format_of_numbered_frames_has_not_changed():
+    assert digest_of([None, *MCS_TABLE[::10]], number=70_000) == "701175052d999c02"
+
+
 def test_the_format_on_the_air_has_not_changed():
     """Stored captures hold it. If this fails, give the new format a new version and keep reading this one."""
     assert digest_of([None, *MCS_TABLE]) == "4fb1890151768ae3"

@@ -74,6 +74,25 @@ def test_a_channel_given_as_a_polynomial_in_time_equalises_as_its_values_do(orde
             np.testing.assert_allclose(found, expected, rtol=1e-3, atol=1e-4)
 
 
+@pytest.mark.parametrize("polynomial", [False, True])
+def test_symbols_that_a_burst_has_hit_are_equalised_with_their_own_noise(polynomial):
+    rng, hit = np.random.default_rng(7), np.isin(np.arange(FORM.symbols), [3, 20])
+    terms, envelopes = complex_normal(rng, (2, WIDTH, 2, 2)), np.linspace(-1, 1, FORM.symbols) ** np.c_[:2]
+    channel, colours = np.tensordot(envelopes.T, terms, 1), complex_normal(rng, (2, WIDTH, 2, 4))
+    quiet = received(rng, complex_normal(rng, (2, CELLS)), channel, 0.01 * np.eye(2) + 0j, np.eye(2)[None])
+    busy = replace(quiet, hit=hit, hit_noise=colours @ adjoint(colours))
+    # The MMSE filter of stream 0, in its textbook form.
+    wanted, other = channel[..., :1], channel[..., 1:]
+    weights = adjoint(np.linalg.solve(busy.noise_by_symbol + other @ adjoint(other), wanted))
+    sinrs = (weights @ wanted)[..., 0, 0].real
+    expected = (weights @ busy.cells.transpose(1, 2, 0)[..., None])[..., 0, 0] / sinrs
+    symbols, variances = Equaliser(
+        replace(busy, channel=terms, envelopes=envelopes) if polynomial else busy
+    ).stream(0)
+    np.testing.assert_allclose(1 / variances, sinrs[~FORM.pilots], rtol=2e-3)
+    np.testing.assert_allclose(symbols, expected[~FORM.pilots], rtol=2e-3, atol=1e-3)
+
+
 @pytest.mark.parametrize("order", [1, -1])
 def test_a_stream_that_drowns_in_the_other_decodes_once_that_is_subtracted(order):
     """One antenna receives both streams, 15 dB apart. Whichever is tried first, both arrive."""
