@@ -1,6 +1,6 @@
 """A radio in its place on a bench: the antennas in use, gain ranging, and the power ramp."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from time import monotonic
@@ -40,6 +40,7 @@ class Station:
         self.name, self.radio = name, radio
         self.ratings: Ratings | None = None  # if its backend states them
         self.others: dict[str, Radio] = {}  # the bench's other radios, whose underflows spoil its captures
+        self.before_frame: Callable[[], None] = lambda: None  # may raise, to keep a frame off the air
         self.measured_loss_db = np.inf  # the least that a ramp has shown, where it refutes attenuation_db
         self.warnings: list[str] = []  # for the results; each can follow "NAME: "
         self.tx_gain_db = self._full_gain_db = table.tx_gain_db  # a ramp ends at the first
@@ -101,6 +102,7 @@ class Station:
 
     def transmit(self, frame: Samples) -> Samples:
         """Send on the antennas in use, with zeros on the rest; return what those in use really send."""
+        self.before_frame()
         idle = self.radio.info.tx_antennas - len(frame)
         with self.named():
             return self.radio.transmit(np.pad(frame, ((0, idle), (0, 0))))[: len(frame)]

@@ -32,6 +32,10 @@ _STUCK_S = 0.5  # the loop falls silent well within this, unless one of its call
 _FIRST_SOUNDING_S = 60.0  # the slowest bench has been sounded once by then
 
 
+class _Withdrawn(Exception):
+    """A frame was about to start after sending had been stopped."""
+
+
 class Session:
     """Listens on an open bench, and sounds it while the ``permit`` holds. The ``board`` has the figures.
 
@@ -63,10 +67,8 @@ class Session:
         self._sending, self._owes_sounding, self._updated_s = False, transmit, 0.0
         self._reader = Worker(IsolationReader().read, self.board)
         self._forecaster = Worker(Forecaster().read, self.board, _FORECAST_REST)
-        if transmit:
-            Sounder(
-                bench.config, bench.stations, calibration, self._watch, self._emit
-            )  # refuses bad antennas
+        if transmit:  # refuse now a bench that cannot be sounded
+            Sounder(bench.config, bench.stations, calibration, self._watch, self._emit)
 
     @property
     def left_s(self) -> float:
@@ -208,9 +210,11 @@ class Session:
                 return
 
     def _sound(self, sounder: Sounder, stations: Mapping[str, Station]) -> None:
+        for station in stations.values():
+            station.before_frame = self._check_permit  # a ramp starts frames of its own
         self._sending = True
         try:
-            with silent_afterwards(stations):
+            with silent_afterwards(stations), suppress(_Withdrawn):
                 while self._may_send():
                     sounder.turn(self._may_send, self._rest)
                     if sounder.has_sounded_all and (self.board.history or self.board.spoiled):
@@ -236,6 +240,10 @@ class Session:
 
     def _may_send(self) -> bool:
         return not (self.permit.ended or self.paused or self._changed.is_set() or self._is_over())
+
+    def _check_permit(self) -> None:
+        if not self._may_send():
+            raise _Withdrawn
 
     def _is_over(self) -> bool:
         """Whether to end. However short the time, a scan and the first figures are finished."""

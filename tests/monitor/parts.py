@@ -10,6 +10,7 @@ import testbed
 from sim_backend.backend import BACKEND
 from testbed.monitor.session import Session
 from tests.benches import toml
+from tests.hw_backend.helpers import wait_until
 
 
 def relay_alone(loss_db=50, *, antennas=1, backend="sim", radio=None, simulation=None, **tables):
@@ -24,6 +25,12 @@ def set_isolation(medium, loss_db, link=None):
     path = medium.paths[link]
     now = np.mean(np.sum(np.abs(path.taps) ** 2, axis=0))
     medium.paths[link] = replace(path, taps=path.taps * np.sqrt(10 ** (-loss_db / 10) / now))
+
+
+def check_silent(emulator):
+    """Allow for a monitor that goes on listening: its captures open buffers too, but only for a moment."""
+    assert set(emulator.not_silent()) <= {"buffer open"}
+    wait_until(lambda: emulator.not_silent() == [])
 
 
 class PlainRadio:

@@ -23,7 +23,7 @@ from testbed.monitor.server import serve
 from testbed.monitor.stream_page import stream_page
 from tests.benches import SCALAR, bench_text
 from tests.hw_backend.helpers import wait_until
-from tests.monitor.parts import relay_alone, running, set_isolation
+from tests.monitor.parts import check_silent, relay_alone, running, set_isolation
 from tests.quick_plots import command_line
 
 PATIENCE_MS = 60_000
@@ -130,7 +130,7 @@ def test_each_control_on_an_emulated_pluto(served, visit, pluto, tmp_path):
         page.click(halt)
         expect(status).to_contain_text(words)
         is_old(page, "isolation-card")
-        assert pluto.not_silent() == []
+        check_silent(pluto)
         page.click(go)
         expect(page.locator("#isolation-card[data-old]")).to_have_count(0)
 
@@ -139,7 +139,8 @@ def test_each_control_on_an_emulated_pluto(served, visit, pluto, tmp_path):
     assert page.evaluate("window.ran") is None
     page.close()
     wait_until(lambda: session.permit.ended and not session.is_sending)
-    assert session.permit.ended == "the last page was closed" and pluto.not_silent() == []
+    assert session.permit.ended == "the last page was closed"
+    check_silent(pluto)
     session.paused = True
 
     figures = json.loads((tmp_path / "saved/figures.json").read_text())
@@ -160,13 +161,14 @@ def test_a_dead_radio_is_named_and_sending_does_not_come_back_by_itself(served, 
     expect(page.locator("#failure")).to_contain_text("relay: ")
     for card in ("isolation-card", "radio-relay"):
         is_old(page, card)
-    assert pluto.not_silent() == []
+    check_silent(pluto)
     pluto.inject()
     looks = session.board.updates
     page.click("text=Try again")
     wait_until(lambda: session.board.updates > looks)
     expect(page.locator("#radio-relay[data-old]")).to_have_count(0)
-    assert page.text_content("#failure") == "" and session.permit.ended and pluto.not_silent() == []
+    assert page.text_content("#failure") == "" and session.permit.ended
+    check_silent(pluto)
     stack.close()
     expect(page.locator("#offline")).to_be_visible()
 

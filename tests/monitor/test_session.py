@@ -12,7 +12,7 @@ from testbed.monitor.commands import parse_command
 from testbed.monitor.permit import Permit
 from testbed.monitor.session import Session
 from tests.hw_backend.helpers import wait_until
-from tests.monitor.parts import relay_alone, running, set_isolation
+from tests.monitor.parts import check_silent, relay_alone, running, set_isolation
 
 
 def ask(session, do, **values):
@@ -110,6 +110,16 @@ def test_stop_silences_a_transmitter_whose_capture_is_stuck(open_text):
     )  # as the silenced capture would be
 
 
+def test_stop_in_the_middle_of_a_ramp_starts_no_further_frame(open_text):
+    # So low a gain makes each step of the ramp a new frame.
+    bench = open_text(relay_alone(backend="plain", radio={"tx_gain_db": -55}))
+    radio = bench.stations["relay"].radio
+    session = Session(bench, transmit=True)
+    radio.before_capture = lambda: radio.frames and ask(session, "stop")
+    session.run()
+    assert radio.frames == 1 and not radio.medium.emissions()
+
+
 def test_no_frame_goes_out_on_a_scanned_carrier(open_text):
     wifi = {"kind": "steady", "inr_db": 10, "frequency_hz": 2.412e9, "bandwidth_hz": 20e6}
     text = relay_alone(backend="plain", simulation={"neighbours": {"wifi": wifi}}, loop={"listen_s": 0.02})
@@ -133,7 +143,8 @@ def test_a_missing_attenuator_stops_the_sending_but_not_the_listening(open_text,
     with running(open_text(pluto.config), transmit=True, has_page=True) as session:
         session.permit.count_pages(1)
         wait_until(lambda: session.failure)
-        assert "fit the missing attenuator" in str(session.failure) and pluto.not_silent() == []
+        assert "fit the missing attenuator" in str(session.failure)
+        check_silent(pluto)
         looks = session.board.updates
         wait_until(lambda: session.board.updates > looks)
         assert session.permit.ended and not session.board.history
