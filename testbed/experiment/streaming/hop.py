@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from testbed.analysis.receptions import make_receiver
 from testbed.arrays import Complex
@@ -16,7 +16,7 @@ from testbed.phy.receiver import Reception
 from testbed.phy.receiver.stream import StreamReceiver, TrackedFrame
 from testbed.phy.receiver.tracking.canceller import OwnLink
 
-_UNHEARD = RxFrame(spoiled="the receiver was searching")
+_SEARCHING = "the receiver was searching"
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,8 +79,9 @@ class Hop:
         """Decode the frames that these samples complete, pass their payload on, and report to the sender."""
         for frame in self.receiver.receive(samples, scale):
             if (decoded := frame.decoded).number is not None:
+                report = decoded if frame.is_settled else replace(decoded, spoiled=_SEARCHING)
                 self._reports.append(
-                    (frame.slot.number, decoded, self._flow.arrive(self.name, decoded.pieces))
+                    (frame.slot.number, report, self._flow.arrive(self.name, decoded.pieces))
                 )
                 self.passed_blocks += decoded.passed_blocks
                 self.heard_frames += frame.slot.is_vital
@@ -97,7 +98,9 @@ class Hop:
             self._flow.queues[self.name].settle([], acknowledged)
             while self._unsettled and (oldest := self._unsettled[0].slot.number) <= number:
                 # A frame that was passed over fell into a gap, which says nothing of the hop's SINR.
-                self._close(self._unsettled.popleft(), rx_frame if oldest == number else _UNHEARD)
+                self._close(
+                    self._unsettled.popleft(), rx_frame if oldest == number else RxFrame(spoiled=_SEARCHING)
+                )
         while len(self._unsettled) > self._lag:
             self._close(self._unsettled.popleft(), RxFrame())
 
@@ -144,4 +147,4 @@ def _stream_receiver(
         period: make_receiver(air.model, node, layouts_in(air, period), air.cfos[hop])
         for period in sorted(work, key=lambda period: -work[period])
     }
-    return StreamReceiver(searchers, decode, history, own, backlog)
+    return StreamReceiver(searchers, decode, history, own, air.model.setup.sample_rate_hz, backlog)

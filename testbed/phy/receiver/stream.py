@@ -18,10 +18,12 @@ from testbed.phy.frame import Slot
 from testbed.phy.receiver.estimation import Reception
 from testbed.phy.receiver.receiver import Receiver
 from testbed.phy.receiver.tracking.canceller import Canceller, OwnLink
+from testbed.phy.receiver.tracking.modes import Units
 from testbed.phy.receiver.tracking.ring import SampleRing
 from testbed.phy.receiver.tracking.tracker import Clock, Tracker
 
 _LOST_HEADERS = 2  # in a row; a burst may take one
+_SETTLING_FRAMES = 3  # the first is estimated from its pilots alone, and the next ones learn the slopes
 _QUICK_TRIES = 8  # searches that follow one another at once. A search is slow, so later ones leave pauses
 _PAUSE = 4.6  # frames; not a whole number, so that the tries meet every part of a schedule
 
@@ -49,6 +51,7 @@ class TrackedFrame(Generic[D]):
     decoded: D
     arrival: float
     cancellation: tuple[float, float] | None  # the power of the node's own signal, and of all that is left
+    is_settled: bool  # False just after a search, when the SINRs say little of the next frames'
 
 
 @dataclass
@@ -77,24 +80,25 @@ class StreamReceiver(Generic[D]):
         searchers: Mapping[int, Receiver],
         decode: Callable[[Reception], D],
         history: int,
-        own: OwnLink | None = None,
+        own: OwnLink | None,
+        sample_rate_hz: float,
         backlog: int = 0,
     ) -> None:
         self._searchers, self._decode, self._cancels = searchers, decode, bool(own and own.cancels)
         layouts = {period: each.layout for period, each in searchers.items() if each.layout}
         first, self._period = next(iter(searchers.values())), next(iter(layouts.values())).format.period
-        gain = 1 / float(first.noise_floor.mean())
-        self._scale, self._span = np.sqrt(gain), self._period + 2 * MARGIN
+        units = Units(1 / float(first.noise_floor.mean()), self._period / sample_rate_hz)
+        self._scale, self._span = np.sqrt(units.gain), self._period + 2 * MARGIN
         self._ring = SampleRing(len(first.noise_floor), 5 * self._span)
         priors = {period: each.wanted for period, each in searchers.items()}
-        self._tracker = Tracker(priors, layouts, gain, self._ring)
-        self._own = Canceller(own, gain, history, backlog) if own else None
+        self._tracker = Tracker(priors, layouts, units, self._ring)
+        self._own = Canceller(own, units, history, backlog) if own else None
         self._slots: deque[Slot] = deque(maxlen=(history + backlog) // self._period + 4)
         self._breaks: deque[tuple[int, int]] = deque(maxlen=64)
         self._search, self._own_search = _Search(), _Search()
         self._candidate: int | None = None  # where a frame seems to begin
         self._cfo_search, self._unbroken_from = first.wanted.search, 0
-        self._next = self._lost_headers = 0
+        self._next = self._lost_headers = self._tracked = 0
         self.clock: Clock | None = None  # None while it searches
         self.searches = 0  # after the first
         self.is_searching = False  # in the middle of a try, which takes far longer than to track a frame
@@ -220,6 +224,7 @@ class StreamReceiver(Generic[D]):
             clock = Clock(0, first + start, found.cfo, found.sfo)
             number = self._decode(self._tracker.estimate(clock, 0, period, self._canceller(first))).number
             if slot := next((each for each in tuple(self._slots) if each.number == number), None):
+                self._tracked = 0
                 self.clock, self._next, self._lost_headers = replace(clock, sent=slot.start), slot.number, 0
                 return
         self._search.fail(self._period)
@@ -239,7 +244,10 @@ class StreamReceiver(Generic[D]):
         self._lost_headers = 0 if found else self._lost_headers + slot.is_vital
         if self._lost_headers >= _LOST_HEADERS:
             self._lose(round(arrival) - MARGIN)
-        return TrackedFrame(slot, decoded, arrival, self._tracker.cancellation)
+        self._tracked += found
+        return TrackedFrame(
+            slot, decoded, arrival, self._tracker.cancellation, self._tracked > _SETTLING_FRAMES
+        )
 
     def _lose(self, first: int) -> None:
         if self.clock:
@@ -249,4 +257,4 @@ class StreamReceiver(Generic[D]):
 
     def _lose_own(self, first: int) -> None:
         if self._own:
-            self._own.delay, self._own_search = None, _Search(first)
+            self._own.delay, self._own_search, self._tracked = None, _Search(first), 0

@@ -21,7 +21,7 @@ from testbed.phy.receiver.receiver import LinkPrior
 from testbed.phy.receiver.timing import fine_timing
 from testbed.phy.receiver.tracking import frame_kernels
 from testbed.phy.receiver.tracking.kalman import ModeFilter
-from testbed.phy.receiver.tracking.modes import modes_of
+from testbed.phy.receiver.tracking.modes import Units, modes_of
 from testbed.phy.receiver.tracking.polynomial import Polynomial
 from testbed.phy.receiver.tracking.ring import SampleRing
 from testbed.phy.response import steering
@@ -30,7 +30,7 @@ _SHORTEST_BLOCK = 512  # the taps stand still within a block, so blocks are shor
 _STRETCH = 256  # samples that share one weight while the source counts as noise
 _MOST_STEPS = 5  # each takes about 20 dB off the error
 _SETTLED = 0.05  # the share of the residual that a step removed, at which no other is made
-_MISSING = 0.5  # the error of the signal's gain at which it has moved in time, and not merely changed
+_MISSING = 0.2  # the error of the signal's gain at which it has moved in time: one sample gives about 0.5
 _EVIDENCE = 50.0  # times the error that noise alone would give
 
 
@@ -52,15 +52,14 @@ class Canceller:
     """Predicts the node's own signal in its received samples, from what it has ``sent``.
 
     Received sample t holds sent sample t − ``delay``, which is None until ``search`` has found it.
-    ``gain`` brings the prior's powers to the samples' unit.
     """
 
-    def __init__(self, link: OwnLink, gain: float, history: int, backlog: int = 0) -> None:
+    def __init__(self, link: OwnLink, units: Units, history: int, backlog: int = 0) -> None:
         prior, layouts = link.prior, link.layouts
-        self._prior, self._gain, self._periods = prior, gain, list(layouts)
+        self._prior, self._gain, self._periods = prior, units.gain, list(layouts)
         outputs, inputs = prior.response.taps.shape[1:]
         self._filter = ModeFilter(
-            modes_of(prior.profile, list(layouts.values()), gain, link.rounding), outputs
+            modes_of(prior.profile, list(layouts.values()), units, link.rounding), outputs
         )
         self._period, self._lags = layouts[self._periods[0]].format.period, self._filter.modes.lags
         self._size = max(_SHORTEST_BLOCK, 1 << (4 * len(self._lags) - 1).bit_length())
@@ -142,12 +141,15 @@ class Canceller:
 
     def uncertainty(self, activity: Real) -> float:
         """Predict the power that ``signal`` leaves on each antenna."""
-        return self._filter.uncertainty(activity.mean(axis=1))
+        return self._filter.uncertainty(activity.sum(axis=1) / activity.shape[1])
 
-    def update(self, error: Complex, times: Real, weights: Real, *, flaws: bool = True) -> float:
+    def update(
+        self, error: Complex, times: Real, weights: Real, cells: float, *, flaws: bool = True
+    ) -> float:
         """Learn from the weighted ``error`` ``(M, count)``. Returns the correction's energy over the noise.
 
         ``weights`` ``(layouts, stretches)`` is each stretch's activity times the sum of its samples' weights.
+        ``cells`` is as for ``ModeFilter.update``.
         """
         assert self._spectra is not None
         blocks = np.zeros((len(error), len(self._times), self._size), np.complex64)
@@ -161,16 +163,16 @@ class Canceller:
         if self._flaws and flaws:
             self._learn_flaws(error, blocks, float(weights.sum()) / self._count)
         times = (times - self._middle) / self._period
-        return self._filter.update(correlations, times ** np.arange(3)[:, None] @ weights.T)
+        return self._filter.update(correlations, times ** np.arange(3)[:, None] @ weights.T, cells)
 
     @property
     def absorbed(self) -> float:
         """How many unknowns the last update fitted on each antenna."""
         return self._filter.absorbed
 
-    def accept(self) -> None:
-        """Keep what these samples have shown."""
-        self._filter.accept()
+    def accept(self, trust: float) -> None:
+        """Keep what these samples have shown. ``trust`` is the share of them in which all else was known."""
+        self._filter.accept(trust=trust)
 
     def cancel_blind(self, samples: Complex, first: int) -> Complex | None:
         """Fit and subtract the node's signal while all else counts as noise. None if it is missing."""
@@ -181,6 +183,7 @@ class Canceller:
         self.begin(first, samples.shape[1])
         if self.is_missing(samples, signal := self.signal()):
             return None
+        cells = _STRETCH * self._prior.profile.occupancy * np.count_nonzero(activity)
         for step in range(_MOST_STEPS):
             error = without_dc(samples - signal)
             shaped = error[:, : stretches * _STRETCH].reshape(len(error), stretches, -1)
@@ -189,11 +192,11 @@ class Canceller:
             weights = self._prior.profile.occupancy / (powers + 1)
             shaped *= weights[:, None].astype(np.float32)
             error[:, stretches * _STRETCH :] = 0
-            moved = self.update(error, times, activity * (_STRETCH * weights), flaws=step > 1)
+            moved = self.update(error, times, activity * (_STRETCH * weights), cells, flaws=step > 1)
             signal = self.signal()
-            if moved < _SETTLED * samples.shape[1] * self._prior.profile.occupancy:
+            if moved < _SETTLED * cells:
                 break
-        self.accept()
+        self.accept(trust=0.0)
         return samples - signal
 
     def _read(self, first: int, count: int) -> Complex:

@@ -28,6 +28,7 @@ class Grid:
         self.pilots = layout.pilot_symbols.astype(np.complex64)
         self.times = ((form.starts + form.fft_size / 2) / form.period - 0.5).astype(np.float32)  # in frames
         self.moments = self.times.astype(float) ** np.arange(3)[:, None]
+        self.sawtooth = (1j * ((np.arange(form.fft_size) + 0.5) / form.fft_size - 0.5)).astype(np.complex64)
         self.beams = np.ascontiguousarray(layout.beams.transpose(1, 2, 0), np.complex64)
         self.steering = np.ascontiguousarray(steering(form.frequencies, np.array(lags)).T, np.complex64)
         self.unsteering = np.ascontiguousarray(np.conj(self.steering.T))

@@ -5,6 +5,7 @@ directions as the noise, and the equaliser nulls both. Each mode learns its own 
 its corrections, so a still path is averaged for long and a moving one is followed.
 """
 
+from collections import deque
 from typing import Any
 
 import numpy as np
@@ -14,15 +15,16 @@ from testbed.arrays import Complex, Real
 from testbed.optimize.kernel.caching import compile_cached
 from testbed.phy.receiver.tracking.modes import Modes
 
-_FIRST_WANDER = 1e-4  # of a mode's variance, at first: that of a path that turns by 0.1 rad in a frame
 _LEAST_WANDER = 1e-7  # of the noise on one frame's estimate; from there it can still grow within a second
 _VALUE_WANDER = 0.05  # of the slope's process noise, for changes that are not smooth
-_ADAPTATION = 0.15  # how far the logarithm of the process noise moves in a frame
+_FIRST_ADAPTATION, _ADAPTATION = 0.8, 0.15  # how far the logarithm of the process noise moves in a frame
 _MOST_SURPRISE = 10.0  # limits that move
 _SLOPE_MEMORY = 0.995  # for each frame, so that a slope that is not observed dies away
 # A correction of so many times the expected power shows a jump: in one mode, and in the mean of all.
 _JUMP, _COMMON_JUMP = 12.0, 1.8
 _JUMP_SLOPE = 0.1  # of a jump's power may be a new slope
+_SUSPECT_FRAMES = 5  # a gap is noticed sooner
+_CROWDED = 0.12  # unknowns for each value, from which the Gram matrix's eigenvalues come near 2
 _FORGOTTEN = 10.0  # times the largest prior variance: such a mode has not been observed for long
 
 
@@ -36,25 +38,26 @@ class ModeFilter:
         self.modes, count = modes, len(modes.taps)
         self._taps = modes.taps.reshape(count, -1)
         self._back = np.ascontiguousarray(np.conj(self._taps.T))
-        self._wander = _FIRST_WANDER * modes.variances[0]
+        self._wanders, self._frames = deque([modes.variances[2]], maxlen=_SUSPECT_FRAMES), 1.0
         self._first = np.stack([modes.variances[0], np.zeros(count), modes.variances[1]])
         # The accepted state, this frame's prediction, and its estimate. A covariance is P₀₀, P₀₁ and P₁₁.
         self._means = np.zeros((3, 2, antennas, count), complex)
         self._covariances = np.zeros((3, 3, count))
-        self._growth, self._most_wander = np.ones(count), float(modes.variances[0].max())
+        self._surprise, self._most_wander = np.zeros(count), float(modes.variances[0].max())
         self._accepted_at = self._time = 0.0
         self.absorbed = 0.0  # the number of unknowns that the last update fitted on each antenna
         self.reset()
 
     def reset(self) -> None:
-        """Forget the taps, but not how fast they move."""
+        """Forget the taps, and how fast they seemed to move in the last few frames, in which a gap lay."""
+        self._wander = self._wanders[0]
         self._means[:], self._covariances[:], self.is_new = 0, self._first, True
 
     def predict(self, time: float) -> None:
         """Carry the accepted state to the middle of a frame."""
         step, self._time = 0.0 if self.is_new else time - self._accepted_at, time
         _predict(self._means, self._covariances, self._wander, self._first, step)
-        self._growth[:] = 1
+        self._surprise[:] = self.absorbed = 0
 
     def taps(self) -> Complex:
         """Return the estimate and its slope, ``(2 × M × N, lags)``."""
@@ -62,28 +65,33 @@ class ModeFilter:
         return (coefficients @ self._taps).reshape(-1, len(self.modes.lags))
 
     def uncertainty(self, activity: Real) -> float:
-        """Predict the power of the estimate's error, for frames of each layout at this mean ``activity``."""
+        """Predict the power of the estimate's error, for each layout's mean ``activity``."""
         covariance = self._covariances[2]
         return float(activity @ self.modes.powers @ (covariance[0] + covariance[2] / 12))
 
-    def update(self, correlations: Complex, moments: Real) -> float:
+    def update(self, correlations: Complex, moments: Real, cells: float) -> float:
         """Correct the estimate by the residual that it leaves. Returns the step's energy over the noise.
 
         ``correlations`` ``(2 × M × N, lags)`` is Σ w tᵒ e x* for o = 0 and 1, where w is the inverse of
-        the noise. ``moments`` ``(3, layouts)`` is Σ w tᵒ over each layout's samples.
+        the noise. ``moments`` ``(3, layouts)`` is Σ w tᵒ over each layout's samples, and ``cells`` says how
+        many independent values carry the weight.
         """
         gradient = (correlations.reshape(-1, len(self._back)) @ self._back).reshape(self._means.shape[1:])
-        information = moments @ self.modes.powers
-        moved, self.absorbed = _update(gradient, information, self._means, self._covariances, self._growth)
+        information, before = moments @ self.modes.powers, self._means[2].copy()
+        moved, self.absorbed = _update(gradient, information, self._means, self._covariances, self._surprise)
+        # With few values for each unknown the modes are far from orthogonal, and a full step can overshoot.
+        if (crowding := self.absorbed / cells) > _CROWDED:
+            self._means[2] = (self._means[2] + crowding * before) / (1 + crowding)
         return float(moved)
 
-    def accept(self, scale: float = 1.0) -> None:
-        """Keep this frame's estimate, times ``scale``."""
+    def accept(self, scale: float = 1.0, trust: float = 1.0) -> None:
+        """Keep this frame's estimate, times ``scale``. It moves the process noise by ``trust``."""
         self._means[0], self._covariances[0] = scale * self._means[2], self._covariances[2]
         if not self.is_new:
-            self._wander = np.minimum(
-                np.maximum(self._wander * self._growth, _LEAST_WANDER), self._most_wander
-            )
+            self._frames += trust
+            growth = np.exp(trust * max(_ADAPTATION, _FIRST_ADAPTATION / self._frames**0.5) * self._surprise)
+            self._wander = np.minimum(np.maximum(self._wander * growth, _LEAST_WANDER), self._most_wander)
+        self._wanders.append(self._wander)
         self._accepted_at, self.is_new = self._time, False
 
 
@@ -106,11 +114,11 @@ def _predict_all(means: Any, covariances: Any, wander: Any, first: Any, step: fl
 
 
 def _update_all(
-    gradient: Any, information: Any, means: Any, covariances: Any, growth: Any
+    gradient: Any, information: Any, means: Any, covariances: Any, surprise: Any
 ) -> tuple[float, float]:
     """With the information J and the prior P: P⁺ = (I + P J)⁻¹ P, and the mean moves by P⁺ g."""
     antennas, count = gradient.shape[1], gradient.shape[2]
-    surprise = 0.0
+    mean = 0.0
     for mode in range(count):
         x, y, z = information[0, mode], information[1, mode], information[2, mode]
         a, b, c = covariances[1, 0, mode], covariances[1, 1, mode], covariances[1, 2, mode]
@@ -121,14 +129,14 @@ def _update_all(
             gradient[0, antenna, mode] += x * value + y * slope
             gradient[1, antenna, mode] += y * value + z * slope
             power += gradient[0, antenna, mode].real ** 2 + gradient[0, antenna, mode].imag ** 2
-        growth[mode] = power / antennas / (x + x * x * a + 2 * x * y * b + y * y * c + 1e-30)
-        surprise += min(growth[mode], _JUMP) / count
+        surprise[mode] = power / antennas / (x + x * x * a + 2 * x * y * b + y * y * c + 1e-30)
+        mean += min(surprise[mode], _JUMP) / count
     common = _COMMON_JUMP + 4 / np.sqrt(count * antennas)
     energy = absorbed = 0.0
     for mode in range(count):
         x, y, z = information[0, mode], information[1, mode], information[2, mode]
         a, b, c = covariances[1, 0, mode], covariances[1, 1, mode], covariances[1, 2, mode]
-        ratio = growth[mode] if growth[mode] > _JUMP else surprise if surprise > common else 1.0
+        ratio = surprise[mode] if surprise[mode] > _JUMP else mean if mean > common else 1.0
         if ratio > 1 and x > 1e-3:
             jump = (ratio - 1) * (x + x * x * a + 2 * x * y * b + y * y * c) / (x * x)
             a, c = a + jump, c + _JUMP_SLOPE * jump
@@ -151,7 +159,7 @@ def _update_all(
             ).real
             means[2, 0, antenna, mode], means[2, 1, antenna, mode] = value, slope
         absorbed += fitted
-        growth[mode] = np.exp(_ADAPTATION * min(moved - fitted + ratio - 1, _MOST_SURPRISE))
+        surprise[mode] = min(moved - fitted + ratio - 1, _MOST_SURPRISE)
     return energy / antennas, absorbed
 
 

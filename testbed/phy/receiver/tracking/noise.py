@@ -10,6 +10,7 @@ _GROUP = 4  # subcarriers that share an estimate
 _BATCH = 300.0  # cells in a group that renew the estimate: about three decoded frames
 _MEMORY = 200.0  # the old estimate then counts as at most so many, which leaves an error of 4 %
 _FRESH = 30.0  # an estimate from one frame's pilots counts as so many
+_CHANGED = 0.1  # by which a new estimate's power may differ before the old one gives only its shape
 _USUAL = 0.7, 1.15  # the pilots' residual over the tracked noise, which also holds the estimates' errors
 _DEVIATIONS = 4.0  # standard errors beyond that, in the frame or in a symbol, show that something has changed
 _MOST_ABSORBED = 0.7  # of the pilots' noise; keeps the correction finite
@@ -25,7 +26,7 @@ class NoiseTracker:
     def __init__(self, places: Index, shape: tuple[int, int, int], expected: Complex | None) -> None:
         self._places, (antennas, self._symbols, self._width) = places, shape
         values = antennas * np.bincount(places[0], minlength=self._symbols)
-        self._values, self._limits = values, _USUAL[1] * (values + _DEVIATIONS * (np.sqrt(values) + 1))
+        self.values, self._limits = values, _USUAL[1] * (values + _DEVIATIONS * (np.sqrt(values) + 1))
         self._sums = np.zeros((antennas, antennas, self._width), np.complex64)
         self._counts, self._weight = np.zeros(self._width, np.float32), 0.0
         self._adopt(
@@ -33,11 +34,16 @@ class NoiseTracker:
         )
         self._expected, self.level = expected, np.inf  # the latter is the usual subcarrier's mean power
 
+    @property
+    def least(self) -> float:
+        """The least noise power that a cell can be expected to have. The noise floor's is 1."""
+        return _USUAL[0] * self.level if self._weight else 1.0
+
     def is_usual(self, residual: Complex, hit: Mask | None = None) -> bool:
         """Say whether the pilots' ``residual`` has the tracked noise, in every symbol that is not ``hit``."""
         if not self._weight:
             return False
-        sums, values = np.zeros(self._symbols), self._values
+        sums, values = np.zeros(self._symbols), self.values
         pilot_kernels.sum_whitened(residual, self.white, self._places, sums)
         if hit is not None:
             sums, values = sums[~hit], values[~hit]
@@ -70,13 +76,21 @@ class NoiseTracker:
     def learn(self, residual: Complex, shares: Real, hit: Mask) -> None:
         """Take in the ``residual`` of the cells with ``shares``, in symbols that are not ``hit``."""
         frame_kernels.sum_noise(residual, shares, hit, self._sums, self._counts)
-        if (count := _GROUP * float(self._counts.sum()) / self._width) < min(_BATCH, 2 * self._weight):
+        if (count := _GROUP * float(self._counts.sum()) / self._width) < (
+            _BATCH if self._weight == _MEMORY else 2 * _FRESH
+        ):
             return
         firsts = np.arange(0, self._width, _GROUP)
         lower = np.add.reduceat(self._sums, firsts, axis=-1).transpose(2, 0, 1)
-        sums = self._weight * self.covariance[::_GROUP] + lower + adjoint(np.tril(lower, -1))
-        self._adopt(sums / (self._weight + np.add.reduceat(self._counts, firsts))[:, None, None], _GROUP)
-        self._weight = min(self._weight + count, _MEMORY)
+        sums, counts = lower + adjoint(np.tril(lower, -1)), np.add.reduceat(self._counts, firsts)
+        before, weight = self.covariance[::_GROUP], self._weight
+        change = np.trace(sums, axis1=1, axis2=2).real.sum() / (
+            counts @ np.trace(before, axis1=1, axis2=2).real
+        )
+        if abs(change - 1) > _CHANGED:
+            before, weight = before * change, _FRESH
+        self._adopt((weight * before + sums) / (weight + counts)[:, None, None], _GROUP)
+        self._weight = min(weight + count, _MEMORY)
 
     def _adopt(self, covariance: Complex, repeats: int = 1) -> None:
         levels = np.trace(covariance, axis1=1, axis2=2).real / covariance.shape[-1]

@@ -32,7 +32,7 @@ def _phasor(angle: float) -> complex:
 
 
 @_inner
-def _weigh(sums: Any, counts: Any, antennas: int, weights: Any) -> None:
+def _weigh(sums: Any, counts: Any, antennas: int, least: float, weights: Any) -> None:
     level = 1e30
     for _ in range(4):  # each pass leaves out more of the loud symbols
         total = cells = 0.0
@@ -42,15 +42,17 @@ def _weigh(sums: Any, counts: Any, antennas: int, weights: Any) -> None:
         level = total / (cells + 1e-9)
     for s in range(len(sums)):
         count = counts[s] + 1e-9
-        weights[s] = 1 / (max(level, sums[s] / count / (1 + _SCATTER / np.sqrt(count * antennas))) + 1e-9)
+        weights[s] = 1 / (
+            max(level, least, sums[s] / count / (1 + _SCATTER / np.sqrt(count * antennas))) + 1e-9
+        )
 
 
-def _weigh_symbols(sums: Any, counts: Any, antennas: int, weights: Any) -> None:
+def _weigh_symbols(sums: Any, counts: Any, antennas: int, least: float, weights: Any) -> None:
     """Weigh each symbol by the inverse of its noise, from the residual's power summed over ``counts`` cells.
 
-    Symbols share one level, unless one stands out of it, as in a burst.
+    Symbols share one level, of at ``least`` so much, unless one stands out of it, as in a burst.
     """
-    _weigh(sums, counts, antennas, weights)
+    _weigh(sums, counts, antennas, least, weights)
 
 
 def _take_pilots(
@@ -135,7 +137,7 @@ def _align_pilots(
     for s in range(symbols):
         work[7, s] -= (work[0, s] ** 2 + work[1, s] ** 2) / (work[4, s] + 1e-30) / antennas
         work[8, s] = max(work[8, s] - 1 / antennas, 0.0)
-    _weigh(work[7], work[8], antennas, work[9])
+    _weigh(work[7], work[8], antennas, 0.0, work[9])
     size = total = 1e-30
     for s in range(symbols):
         size, total = size + work[9, s] * np.hypot(work[0, s], work[1, s]), total + work[9, s] * work[4, s]
@@ -191,7 +193,15 @@ def _subtract_pilots(
 
 
 def _correlate_pilots(
-    residual: Any, sent: Any, beams: Any, places: Any, times: Any, spectral: Any, work: Any, products: Any
+    residual: Any,
+    sent: Any,
+    beams: Any,
+    places: Any,
+    times: Any,
+    spectral: Any,
+    least: float,
+    work: Any,
+    products: Any,
 ) -> None:
     """Add Σ w tᵒ e x* to ``products`` (2, M, N, K). Row 0 of ``work`` (3, S) gets each symbol's Σ w."""
     for s in range(work.shape[1]):
@@ -200,7 +210,7 @@ def _correlate_pilots(
         work[2, places[0, p]] += 1
         for m in range(len(residual)):
             work[1, places[0, p]] += _square(residual[m, p]) * spectral[places[1, p]] / len(residual)
-    _weigh(work[1], work[2], len(residual), work[0])
+    _weigh(work[1], work[2], len(residual), least, work[0])
     for p in range(places.shape[1]):
         s, k = places[0, p], places[1, p]
         for n in range(len(beams)):
@@ -227,7 +237,7 @@ def _sum_whitened(residual: Any, white: Any, places: Any, sums: Any) -> None:
 
 _ROWS, _CUBE, _LINK = complex64[:, ::1], complex64[:, :, ::1], complex64[:, :, :, ::1]
 _PLACES, _REAL, _WORK, _SINGLE = intp[:, ::1], float64[::1], float64[:, ::1], float32[::1]
-weigh_symbols = compile_cached(_weigh_symbols, (_REAL, _REAL, intp, _REAL))
+weigh_symbols = compile_cached(_weigh_symbols, (_REAL, _REAL, intp, float64, _REAL))
 take_pilots = compile_cached(_take_pilots, (_CUBE, intp[::1], _REAL, _PLACES, _WORK, float64, _ROWS))
 expect_pilots = compile_cached(_expect_pilots, (_LINK, _CUBE, _ROWS, _PLACES, _SINGLE, _LINK, _ROWS))
 align_pilots = compile_cached(
@@ -237,6 +247,6 @@ subtract_pilots = compile_cached(
     _subtract_pilots, (_ROWS, _ROWS, _PLACES, _REAL, _REAL, float64, float64, _ROWS)
 )
 correlate_pilots = compile_cached(
-    _correlate_pilots, (_ROWS, _ROWS, _CUBE, _PLACES, _SINGLE, _SINGLE, _WORK, _LINK)
+    _correlate_pilots, (_ROWS, _ROWS, _CUBE, _PLACES, _SINGLE, _SINGLE, float64, _WORK, _LINK)
 )
 sum_whitened = compile_cached(_sum_whitened, (_ROWS, _CUBE, _PLACES, _REAL))

@@ -14,12 +14,14 @@ from testbed.phy.receiver.receiver import LinkPrior
 from testbed.phy.receiver.tracking import frame_kernels, pilot_kernels
 from testbed.phy.receiver.tracking.canceller import Canceller
 from testbed.phy.receiver.tracking.channel import ChannelTracker
+from testbed.phy.receiver.tracking.modes import Units
 from testbed.phy.receiver.tracking.ring import SampleRing
 
 _MOST_PASSES = 8  # of cancelling, from a first fit in which the source was noise; a tracked frame takes one
 _DOUBTFUL = 0.25  # the canceller's expected error over the noise, from which the pilots correct it first
 _SETTLED = 0.1  # the share of the pilots' residual that a pass removed, at which no other is made
-_NEGLIGIBLE = 0.01  # of the noise: interference between subcarriers that is not worth a second FFT
+_WALK_REMOVED = 0.07  # of the variance of a walk's step, which puts a sixth of that between the subcarriers
+_NEGLIGIBLE = 0.02  # of the noise: interference between subcarriers that is not worth a second FFT
 _CFO_GAIN, _SFO_GAIN = 0.2, 0.1  # the shares of a frame's measured errors that go into the clocks
 _DC_MEMORY = 64  # frames; the signal's own mean then leaves −35 dB on the subcarrier at DC
 _DC_JUMP = 30.0  # times the power by which the signal's mean scatters
@@ -40,15 +42,12 @@ class Clock:
 
 
 class Tracker:
-    """For each frame call ``estimate``, and then ``learn`` with what the decoder made of it.
-
-    Samples are in units of the noise floor, to which ``gain`` brings the priors' powers.
-    """
+    """For each frame call ``estimate``, and then ``learn`` with what the decoder made of it."""
 
     def __init__(
-        self, priors: Mapping[int, LinkPrior], layouts: Mapping[int, Layout], gain: float, ring: SampleRing
+        self, priors: Mapping[int, LinkPrior], layouts: Mapping[int, Layout], units: Units, ring: SampleRing
     ) -> None:
-        self._channel, self._ring = ChannelTracker(priors, layouts, gain), ring
+        self._channel, self._ring = ChannelTracker(priors, layouts, units), ring
         self._dc, self._dc_frames = np.zeros(ring.rows, np.complex64), 0
         self._signal_power = 0.0  # on a cell, in the last frame
         self.cancellation: tuple[float, float] | None = None  # the last frame's own signal, and what it left
@@ -66,18 +65,24 @@ class Tracker:
         samples = self._place()
         self._activity = own.activity(self._middles) if own else np.zeros(1)
         self._own, self.own_missing = own if self._activity.any() else None, False
-        signal, moved, pilots = self._own_signal(samples), np.inf, grid.places.shape[1]
+        signal, left = self._own_signal(samples), np.inf
         for number in range(_MOST_PASSES):
             self._demodulate(samples if signal is None else samples - signal, measure_dc=not number)
             self._channel.fit_pilots()
+            if self._slope is not None:
+                self._straighten(self._slope)
             usual = grid.noise.is_usual(grid.left)
             self._take_cells()
-            if self._own is None or signal is None or number == _MOST_PASSES - 1 or moved < _SETTLED * pilots:
+            if self._own is None or number == _MOST_PASSES - 1:
                 break
-            if usual and not number and self._own.uncertainty(self._activity) < _DOUBTFUL * grid.noise.level:
+            if usual and (number or self._own.uncertainty(self._activity) < _DOUBTFUL * grid.noise.level):
+                break
+            before, left = left, float(np.vdot(grid.left, grid.left).real)
+            if left > (1 - _SETTLED) * before:
                 break
             self._channel.subtract(self._cells, [])
-            moved, signal = self._teach_canceller(flaws=False), self._own.signal()
+            self._teach_canceller(flaws=False)
+            signal = self._own.signal()
 
         unknowns = self._channel.filter.absorbed + (self._own.absorbed if self._own and number else 0)
         self._hit, hit_noise = np.zeros(len(grid.times), bool), grid.noise.covariance[None][:0]
@@ -88,7 +93,7 @@ class Tracker:
             self._cells,
             self._channel.channel,
             grid.noise.covariance,
-            unknowns / pilots,
+            unknowns / grid.places.shape[1],
             self._demodulator,
             np.zeros(0),
             None,
@@ -106,7 +111,7 @@ class Tracker:
         channel.subtract(self._cells, decoded)
         if self._own:
             self._teach_canceller()
-            self._own.accept()
+            self._own.accept(channel.trust)
         if not found:
             return clock
         clean, was_new = ~self._hit, channel.filter.is_new
@@ -121,11 +126,12 @@ class Tracker:
             grid.moments @ each for each in (clean, clean * channel.phases)
         )
         slope = (count * moment - first * phase) / (count * second - first**2 + 1e-9)
+        drift = channel.advance / max((self._start - clock.sent) / grid.form.period, 1) + channel.drift()
         return Clock(
             self._start,
             clock.arrival(self._start) - channel.advance,
             clock.cfo + float(slope) / (2 * np.pi * grid.form.period) * (1.0 if was_new else _CFO_GAIN),
-            clock.sfo + _SFO_GAIN * channel.advance / max(self._start - clock.sent, grid.form.period),
+            clock.sfo + _SFO_GAIN * drift / grid.form.period,
         )
 
     def _place(self) -> Complex:
@@ -159,22 +165,28 @@ class Tracker:
         if measure_dc:
             self._follow_dc(samples)
         frame_kernels.cut_windows(samples, self._dc, self._demodulator.firsts, self._tone, grid.windows)
-        # Under an SFO a subcarrier lies beside its bin. The spectrum's slope there corrects that.
-        slope = None
-        if (
-            np.pi * sfo * grid.subcarriers[-1]
-        ) ** 2 / 9 * self._signal_power > _NEGLIGIBLE * grid.noise.level:
+        # An SFO puts a subcarrier beside its bin, and so does a phase that walks within the symbol. To first
+        # order, each adds a multiple of the spectrum's slope.
+        worth = _NEGLIGIBLE * grid.noise.level / (self._signal_power + 1e-30)
+        drifts, self._slope = (np.pi * sfo * grid.subcarriers[-1]) ** 2 / 9 > worth, None
+        if drifts:
             grid.windows[..., [0, -1]] *= 1 - size * sfo / 2
-            slope = fft.fft(
-                grid.windows * ((np.arange(size, dtype=np.float32) + 0.5) / size - 0.5), overwrite_x=True
-            )
-            slope *= (-2j * np.pi * sfo * size * fft.fftfreq(size)).astype(np.complex64)
+        if drifts or grid.walk * _WALK_REMOVED > worth:
+            self._slope = fft.fft(grid.windows * grid.sawtooth, overwrite_x=True)
         self._spectra = fft.fft(grid.windows, overwrite_x=True)
-        if slope is not None:
-            self._spectra += slope
-        pilot_kernels.take_pilots(
-            self._spectra, grid.bins, grid.ramp, grid.places, self._turns, grid.scale, grid.received
-        )
+        if drifts and self._slope is not None:
+            self._spectra -= self._slope * (2 * np.pi * sfo * size * fft.fftfreq(size)).astype(np.float32)
+        self._take_pilots(self._spectra, grid.received)
+
+    def _take_pilots(self, spectra: Complex, pilots: Complex) -> None:
+        grid = self._grid
+        pilot_kernels.take_pilots(spectra, grid.bins, grid.ramp, grid.places, self._turns, grid.scale, pilots)
+
+    def _straighten(self, slope: Complex) -> None:
+        """Take off the turn of the phase within each symbol, as its neighbours and its own pilots show it."""
+        self._take_pilots(slope, pilots := np.empty_like(self._grid.received))
+        slope *= self._channel.fit_turns(pilots)[:, None]
+        self._spectra -= slope
 
     def _follow_dc(self, samples: Complex) -> None:
         count = samples.shape[1]
@@ -194,7 +206,7 @@ class Tracker:
             self._spectra, grid.subcarriers, turns, grid.scale, grid.phasors, self._cells
         )
 
-    def _teach_canceller(self, *, flaws: bool = True) -> float:
+    def _teach_canceller(self, *, flaws: bool = True) -> None:
         """Turn the weighted residual back into samples, and correct the canceller by them."""
         assert self._own is not None
         grid, size, firsts = self._grid, self._grid.form.fft_size, self._demodulator.firsts
@@ -213,4 +225,5 @@ class Tracker:
         windows = fft.ifft(self._spectra, overwrite_x=True)
         error = np.zeros((len(windows), firsts[-1] + size), np.complex64)
         frame_kernels.paste_windows(windows, firsts, self._tone * np.float32(len(grid.ramp) / size), error)
-        return self._own.update(error, self._middles, self._activity * totals, flaws=flaws)
+        cells = float(totals / grid.weights @ self._activity.any(axis=0))
+        self._own.update(error, self._middles, self._activity * totals, cells, flaws=flaws)
