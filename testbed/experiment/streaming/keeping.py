@@ -64,7 +64,7 @@ class KeptCaptures:
         kept = KeptHop(cfo=decoded.reception.demodulator.cfo, passed_blocks=decoded.passed_blocks)
         stretch = _Stretch(frame.slot.number, period, kept, Capture(samples, settings, False), own)
         if (
-            any(stream.found.block_error_rate for stream in decoded.streams)
+            not all(all(stream.found.passed) for stream in decoded.streams)
             and hop in self._kept[str(period + 1)]
         ):
             self._kept["lost"] = {hop: stretch}
