@@ -1,5 +1,6 @@
 """Running a stream's workers: in one thread on a simulated clock, or in a thread each on the wall clock."""
 
+import gc
 import threading
 import time
 from collections.abc import Callable, Sequence
@@ -66,6 +67,9 @@ class Threads:
             threading.Thread(target=self._serve, args=[step], name=f"{name} stream", daemon=True)
             for name, step in [*jobs, *((worker.name, worker.step) for worker in workers)]
         ]
+        # A full collection would hold every thread for 0.1 s, unless it can skip all that exists by now.
+        self._thaws = not gc.get_freeze_count()
+        gc.freeze()
         for thread in self._threads:
             thread.start()
 
@@ -96,6 +100,8 @@ class Threads:
 
     def join(self) -> None:
         """Wait for the threads, once their radios have been stopped."""
+        if self._thaws:
+            gc.unfreeze()
         deadline = time.monotonic() + _JOIN_S
         for thread in self._threads:
             thread.join(max(0.0, deadline - time.monotonic()))

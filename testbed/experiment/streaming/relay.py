@@ -12,7 +12,7 @@ from testbed.bench.station import Station
 from testbed.bench.streams import StationStream
 from testbed.config.bench import Config
 from testbed.errors import NoPilotError, SpoiledCaptureError
-from testbed.events import Listener, Stage
+from testbed.events import Event, Listener, Stage
 from testbed.experiment.loop import prepare
 from testbed.experiment.relaying.air import Air
 from testbed.experiment.setup import start_record
@@ -32,6 +32,10 @@ _STATUS_S = 0.1
 _STALE_S = 1.0  # a sounding takes a second or two, so a change must last to be worth one
 _DEAD_S, _DEAD_ROUND_TRIPS = 0.4, 6  # without a good block; rate control finds the lowest rate sooner
 _LEAST_SOUNDINGS = 2  # before a hop is given up, so that a changed room gets a design of its own
+
+
+class _StoppedError(Exception):
+    """Ends a sounding between two of its stages."""
 
 
 class StreamingRelay:
@@ -103,7 +107,9 @@ class StreamingRelay:
         record.listening = self.record.listening  # listening anew for each design would cost too much
         self.record, session = self.record if self.model else record, None
         try:
-            model, designs = prepare(self._config, record, self._stations, self._own, self._emit)
+            model, designs = prepare(self._config, record, self._stations, self._own, self._begin_stage)
+            if self._stop.is_set():
+                raise _StoppedError
             air = Air(self._stations, record, model, designs[self._design], self._own)
             session = Session(
                 self._stations,
@@ -116,6 +122,8 @@ class StreamingRelay:
             )
             self.record, self.model, self.packets.kept = record, model, {}
             self.packets.soundings += 1
+        except _StoppedError:
+            pass
         except (NoPilotError, SpoiledCaptureError, DeliveryError) as error:
             hop = "sr" if "pilots-source" in record.steps else "rd"  # the relay's pilots go first
             if self.model is None and isinstance(error, NoPilotError):
@@ -129,6 +137,11 @@ class StreamingRelay:
         self._tick(self._simulated_s() or self._now_s)
         self._report()
         return None if self._is_over() else session
+
+    def _begin_stage(self, event: Event) -> None:
+        if self._stop.is_set():
+            raise _StoppedError
+        self._emit(event)
 
     def _stream(self, session: Session, paced: bool) -> None:
         """Stream until the end, or until the design no longer suits the room."""

@@ -28,7 +28,9 @@ _QUEUE_S = 0.08  # on the wall clock: longer than most pauses of a desktop's sch
 _BACKLOG_S, _MOST_BACKLOG = 0.5, 128  # blocks read ahead in a search, which takes about 0.1 s of CPU
 _CAUGHT_UP = 2  # blocks: one is always read ahead, and another may be on its way
 _PIPELINE_FRAMES = 3  # beyond the queue: one to make a frame, and up to two to receive it
-_RINGING = 48  # samples for which a radio's filters ring at a frame's edge, 60 dB down
+# Samples between two nodes' turns, for filters to ring out. The distortion of a signal this loud would
+# spoil the symbols beside it, so the receiver gets longer to recover.
+_TURNAROUND, _LONG_TURNAROUND, _LOUD_INR = 16, 256, 1e5
 _DEAFENING_DB = 6.0  # a period that needs so much less receive gain than the source's would clip
 _CLIPPED_BLOCKS = 8  # in a row; a neighbour's burst clips fewer
 
@@ -62,11 +64,10 @@ class Session:
         )
         # The guard lets the relay keep up with a faster source. If they take turns, it holds the echoes too.
         frame, own = air.record.band.period, air.model.priors.get("rr")
-        guard = (
-            math.ceil(2 * MAX_SFO * frame)
-            + 2
-            + (max(own.profile.lags.stop, 0) + _RINGING if own and alone else 0)
-        )
+        guard = math.ceil(2 * MAX_SFO * frame) + 2
+        if own and alone:
+            is_loud = air.model.soundings.inr("rr") > _LOUD_INR
+            guard += max(own.profile.lags.stop, 0) + (_LONG_TURNAROUND if is_loud else _TURNAROUND)
         self.block_samples = frame + guard + guard % 2
         self.block_s = self.block_samples / air.record.setup.sample_rate_hz
         self._queue_s, self._keeps = queue_s, keep_captures
