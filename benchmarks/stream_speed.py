@@ -31,7 +31,7 @@ ROOT, RELEASE, FRAMES = Path(__file__).parents[1], "402e037", 250
 BENCHES = ((1, 2e6), (2, 1e6), (2, 4e6))
 STAGES = {
     "Searching": [(StreamReceiver, name) for name in ("_find_own", "_look", "_identify")],
-    "Cancelling": [(Tracker, "_own_signal"), (Canceller, "signal")],
+    "Cancelling": [(Canceller, "begin"), (Canceller, "cancel")],
     "Demodulating and estimating": [(Tracker, "estimate")],
     "Equalising and decoding": [(hop, "decode_frame")],
     "Learning the canceller": [(Tracker, "_teach_canceller")],

@@ -75,7 +75,8 @@ class Canceller:
         self.slots: deque[Slot] = deque(maxlen=(history + backlog) // self._period + 4)
         self._history = history  # all that a search looks through, since it is never behind
         self.delay: int | None = None
-        self.power = 0.0  # of the signal that was last checked, on each antenna
+        self.power = 0.0  # of the signal that was last subtracted, on each antenna
+        self.is_missing = False  # whether the samples lacked it, as after an unreported gap
 
     def search(self, samples: Complex, first: int, earliest: int) -> bool:
         """Find the delay of ``samples`` from index ``first``, if they were sent after index ``earliest``."""
@@ -111,8 +112,8 @@ class Canceller:
         if self._flaws:
             self._flaws[0].prepare(self._input)
 
-    def signal(self) -> Complex:
-        """Compute the node's own signal ``(M, count)`` as it is now estimated."""
+    def cancel(self, samples: Complex) -> Complex:
+        """Subtract the node's own signal, as it is now estimated, from the ``samples`` ``(M, count)``."""
         if self._spectra is None:
             source = self._flaws[0].output() if self._flaws else self._input
             shape, strides = (
@@ -123,21 +124,16 @@ class Canceller:
         self._response = (self._filter.taps() @ self._steering).reshape(2, -1, len(self._input), self._size)
         blocks = np.empty((self._response.shape[1], *self._spectra.shape[1:]), np.complex64)
         frame_kernels.filter_blocks(self._spectra, self._response, self._times, blocks)
-        blocks = fft.ifft(blocks, overwrite_x=True)[..., : self._hop]
-        signal = blocks.reshape(len(blocks), -1)[:, : self._count]
+        blocks, hop, left = fft.ifft(blocks, overwrite_x=True), self._hop, np.empty_like(samples)
         if self._flaws:
-            self._flaws[1].prepare(signal)
-            return self._flaws[1].output()
-        return signal
-
-    def is_missing(self, samples: Complex, signal: Complex) -> bool:
-        """Say whether the ``samples`` lack the predicted ``signal``, as after an unreported gap."""
-        energy = sum(float(np.vdot(row, row).real) for row in signal)
-        miss = abs(sum(complex(np.vdot(*rows)) for rows in zip(signal, samples, strict=True)) - energy)
-        self.power = energy / signal.size
-        if miss <= _MISSING * energy:
-            return False
-        return bool(miss**2 > _EVIDENCE * energy * np.vdot(samples, samples).real / samples.shape[1])
+            self._flaws[1].prepare(blocks[..., :hop].reshape(len(blocks), -1)[:, : self._count])
+            blocks, hop = self._flaws[1].output()[:, None], self._count
+        energy, cross = frame_kernels.subtract_blocks(samples, blocks, hop, left)
+        self.power, miss = energy / samples.size, abs(cross)
+        self.is_missing = miss > _MISSING * energy and bool(
+            miss**2 > _EVIDENCE * energy * np.vdot(samples, samples).real / self._count
+        )
+        return left
 
     def uncertainty(self, activity: Real) -> float:
         """Predict the power that ``signal`` leaves on each antenna."""
@@ -158,12 +154,19 @@ class Canceller:
         blocks[:, whole:, : self._count % self._hop] = error[:, None, whole * self._hop :]
         blocks = fft.fft(blocks, overwrite_x=True)
         products = np.zeros_like(self._response)
-        frame_kernels.correlate_blocks(blocks, self._spectra, self._times, products)
+        frame_kernels.correlate_blocks(
+            blocks, self._spectra, self._times, np.empty(self._size, np.complex64), products
+        )
         correlations = products.reshape(-1, self._size) @ self._unsteering
         if self._flaws and flaws:
             self._learn_flaws(error, blocks, float(weights.sum()) / self._count)
         times = (times - self._middle) / self._period
         return self._filter.update(correlations, times ** np.arange(3)[:, None] @ weights.T, cells)
+
+    @property
+    def age(self) -> float:
+        """For how many frames the taps have only been predicted. Infinite if flaws must be learnt too."""
+        return np.inf if self._flaws else self._filter.age
 
     @property
     def absorbed(self) -> float:
@@ -181,11 +184,12 @@ class Canceller:
         if not (activity := self.activity(times)).any():
             return samples
         self.begin(first, samples.shape[1])
-        if self.is_missing(samples, signal := self.signal()):
+        left = self.cancel(samples)
+        if self.is_missing:
             return None
         cells = _STRETCH * self._prior.profile.occupancy * np.count_nonzero(activity)
         for step in range(_MOST_STEPS):
-            error = without_dc(samples - signal)
+            error = without_dc(left)
             shaped = error[:, : stretches * _STRETCH].reshape(len(error), stretches, -1)
             powers = np.mean(shaped.real**2 + shaped.imag**2, axis=(0, 2))
             # At worst, all that is left lies in the band.
@@ -193,11 +197,11 @@ class Canceller:
             shaped *= weights[:, None].astype(np.float32)
             error[:, stretches * _STRETCH :] = 0
             moved = self.update(error, times, activity * (_STRETCH * weights), cells, flaws=step > 1)
-            signal = self.signal()
+            left = self.cancel(samples)
             if moved < _SETTLED * cells:
                 break
         self.accept(trust=0.0)
-        return samples - signal
+        return left
 
     def _read(self, first: int, count: int) -> Complex:
         sent, cfo = self.sent.read(first, count), self._prior.search.centre

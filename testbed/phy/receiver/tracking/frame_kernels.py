@@ -27,6 +27,15 @@ def _square(value: Any) -> Any:
     return value.real * value.real + value.imag * value.imag
 
 
+@_inner
+def _accumulate(row: Any, time: Any, value: Any, slope: Any) -> None:
+    """Add a complex row to one sum, and ``time`` times it to another, as real numbers, which is quicker."""
+    source, first, second = row.view(np.float32), value.view(np.float32), slope.view(np.float32)
+    for i in range(len(source)):
+        first[i] += source[i]
+        second[i] += time * source[i]
+
+
 def _filter_blocks(spectra: Any, response: Any, times: Any, out: Any) -> None:
     """Pass ``spectra`` (N, B, F) through a ``response`` (2, M, N, F) at each of the blocks' ``times``."""
     for m in range(len(out)):
@@ -40,17 +49,37 @@ def _filter_blocks(spectra: Any, response: Any, times: Any, out: Any) -> None:
                     row[f] += (value[f] + _scaled(slope[f], t)) * sent[f]
 
 
-def _correlate_blocks(errors: Any, spectra: Any, times: Any, products: Any) -> None:
-    """Add Σ tᵒ e x* over the blocks to ``products`` (2, M, N, F)."""
+def _subtract_blocks(samples: Any, blocks: Any, hop: int, left: Any) -> tuple[float, complex]:
+    """Fill ``left`` with the ``samples`` (M, time) less a signal s, whose blocks are ``hop`` apart.
+
+    Returns Σ |s|² and Σ s* · left.
+    """
+    energy, cross = 0.0, 0j
+    for m in range(len(samples)):
+        for b in range(blocks.shape[1]):
+            source, target, signal = samples[m, b * hop :], left[m, b * hop :], blocks[m, b]
+            power = real = imaginary = np.float32(0)
+            for f in range(min(hop, len(source))):
+                target[f] = error = source[f] - signal[f]
+                product = error * signal[f].conjugate()
+                power, real, imaginary = (
+                    power + _square(signal[f]),
+                    real + product.real,
+                    imaginary + product.imag,
+                )
+            energy, cross = energy + power, cross + complex(real, imaginary)
+    return energy, cross
+
+
+def _correlate_blocks(errors: Any, spectra: Any, times: Any, product: Any, products: Any) -> None:
+    """Add Σ tᵒ e x* over the blocks to ``products`` (2, M, N, F), by way of ``product`` (F,)."""
     for m in range(len(errors)):
         for n in range(len(spectra)):
-            value, slope = products[0, m, n], products[1, m, n]
             for b in range(len(times)):
-                error, sent, t = errors[m, b], spectra[n, b], times[b]
-                for f in range(len(value)):
-                    product = error[f] * sent[f].conjugate()
-                    value[f] += product
-                    slope[f] += _scaled(product, t)
+                error, sent = errors[m, b], spectra[n, b]
+                for f in range(len(product)):
+                    product[f] = error[f] * sent[f].conjugate()
+                _accumulate(product, times[b], products[0, m, n], products[1, m, n])
 
 
 def _cut_windows(samples: Any, dc: Any, firsts: Any, tone: Any, windows: Any) -> None:
@@ -237,7 +266,8 @@ _INDEX, _SINGLE, _SINGLES, _REAL, _REALS = (
     float64[:, ::1],
 )
 filter_blocks = compile_cached(_filter_blocks, (_CUBE, _LINK, _SINGLE, _CUBE), **_FAST)
-correlate_blocks = compile_cached(_correlate_blocks, (_CUBE, _CUBE, _SINGLE, _LINK), **_FAST)
+subtract_blocks = compile_cached(_subtract_blocks, (_ROWS, _CUBE, intp, _ROWS), **_FAST)
+correlate_blocks = compile_cached(_correlate_blocks, (_CUBE, _CUBE, _SINGLE, _ROW, _LINK), **_FAST)
 cut_windows = compile_cached(_cut_windows, (_ROWS, _ROW, _INDEX, _ROW, _CUBE), **_FAST)
 paste_windows = compile_cached(_paste_windows, (_CUBE, _INDEX, _ROW, _ROWS), **_FAST)
 take_cells = compile_cached(_take_cells, (_CUBE, _INDEX, _REALS, float64, _ROWS, _CUBE), **_FAST)

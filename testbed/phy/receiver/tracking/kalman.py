@@ -59,6 +59,11 @@ class ModeFilter:
         _predict(self._means, self._covariances, self._wander, self._first, step)
         self._surprise[:] = self.absorbed = 0
 
+    @property
+    def age(self) -> float:
+        """The frames from the accepted state to this one."""
+        return self._time - self._accepted_at
+
     def taps(self) -> Complex:
         """Return the estimate and its slope, ``(2 × M × N, lags)``."""
         coefficients = self._means[2].astype(np.complex64).reshape(-1, len(self._taps))

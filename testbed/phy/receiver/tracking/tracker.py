@@ -19,6 +19,7 @@ from testbed.phy.receiver.tracking.ring import SampleRing
 
 _MOST_PASSES = 8  # of cancelling, from a first fit in which the source was noise; a tracked frame takes one
 _DOUBTFUL = 0.25  # the canceller's expected error over the noise, from which the pilots correct it first
+_EXACT, _LONGEST_REST = 0.02, 3.5  # under that error it need not learn, for so many frames: it costs 0.1 dB
 _SETTLED = 0.1  # the share of the pilots' residual that a pass removed, at which no other is made
 _WALK_REMOVED = 0.07  # of the variance of a walk's step, which puts a sixth of that between the subcarriers
 _NEGLIGIBLE = 0.02  # of the noise: interference between subcarriers that is not worth a second FFT
@@ -65,9 +66,9 @@ class Tracker:
         samples = self._place()
         self._activity = own.activity(self._middles) if own else np.zeros(1)
         self._own, self.own_missing = own if self._activity.any() else None, False
-        signal, left = self._own_signal(samples), np.inf
+        cancelled, left, self._own_error = self._cancel(samples), np.inf, np.inf
         for number in range(_MOST_PASSES):
-            self._demodulate(samples if signal is None else samples - signal, measure_dc=not number)
+            self._demodulate(cancelled, measure_dc=not number)
             self._channel.fit_pilots()
             if self._slope is not None:
                 self._straighten(self._slope)
@@ -75,14 +76,16 @@ class Tracker:
             self._take_cells()
             if self._own is None or number == _MOST_PASSES - 1:
                 break
-            if usual and (number or self._own.uncertainty(self._activity) < _DOUBTFUL * grid.noise.level):
+            if usual and not number:
+                self._own_error = self._own.uncertainty(self._activity) / grid.noise.level
+            if usual and (number or self._own_error < _DOUBTFUL):
                 break
             before, left = left, float(np.vdot(grid.left, grid.left).real)
             if left > (1 - _SETTLED) * before:
                 break
             self._channel.subtract(self._cells, [])
             self._teach_canceller(flaws=False)
-            signal = self._own.signal()
+            cancelled = self._own.cancel(samples)
 
         unknowns = self._channel.filter.absorbed + (self._own.absorbed if self._own and number else 0)
         self._hit, hit_noise = np.zeros(len(grid.times), bool), grid.noise.covariance[None][:0]
@@ -109,7 +112,7 @@ class Tracker:
         """
         grid, clock, channel, self.cancellation = self._grid, self._clock, self._channel, None
         channel.subtract(self._cells, decoded)
-        if self._own:
+        if self._own and (self._own_error > _EXACT or self._own.age > _LONGEST_REST):
             self._teach_canceller()
             self._own.accept(channel.trust)
         if not found:
@@ -117,7 +120,7 @@ class Tracker:
         clean, was_new = ~self._hit, channel.filter.is_new
         if self._own:
             left, cells = (grid.work[:2] @ clean).tolist()
-            self.cancellation = self._own_power, left / cells
+            self.cancellation = self._own.power, left / cells
         channel.learn()
         grid.noise.learn(grid.residual, grid.shares, self._hit)
         self._signal_power = float(np.vdot(grid.expected, grid.expected).real) / grid.expected.size
@@ -149,15 +152,15 @@ class Tracker:
         self._turns = np.array([2 * np.pi * (clock.cfo * firsts % 1), offsets + clock.sfo * (size - 1) / 2])
         return self._ring.read(self._first, int(firsts[-1]) + size)
 
-    def _own_signal(self, samples: Complex) -> Complex | None:
+    def _cancel(self, samples: Complex) -> Complex:
         if self._own is None:
-            return None
+            return samples
         self._own.begin(self._first, samples.shape[1])
-        if self._own.is_missing(samples, signal := self._own.signal()):
+        cancelled = self._own.cancel(samples)
+        if self._own.is_missing:
             self._own, self.own_missing = None, True
-            return None
-        self._own_power = self._own.power
-        return signal
+            return samples
+        return cancelled
 
     def _demodulate(self, samples: Complex, *, measure_dc: bool) -> None:
         """Take each symbol's FFT, after DC and the CFO within the symbol, and pick out the pilots."""
