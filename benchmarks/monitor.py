@@ -2,8 +2,10 @@
 
     python benchmarks/monitor.py pace
     python benchmarks/monitor.py memory [--minutes 30]
+    python benchmarks/monitor.py duty
 
-Both use the 2x2 office on the host's clock, where every radio call takes 20 ms, and a headless Chromium.
+The first two use the 2x2 office on the host's clock, where every radio call takes 20 ms, and a headless
+Chromium. The last plants Wi-Fi's bursts, and takes the duty from the shortest run of the monitor.
 Exits with 1 if a target is missed. It needs the dev extra, and Linux.
 """
 
@@ -15,6 +17,7 @@ import threading
 import time
 from contextlib import contextmanager
 from dataclasses import replace
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -140,9 +143,24 @@ def memory(minutes):
     return still_sending and all(growth <= list(GROWTH.values()))
 
 
+def duty():
+    errors = []
+    for seed, planted in product(range(5), (0.05, 0.1, 0.3, 0.6)):
+        settings = {"seed": seed, "simulation.neighbours.wifi.duty": planted, "rf.sample_rate_hz": 1e6}
+        with testbed.open_bench(
+            testbed.load_config(OFFICE.with_stem("busy-lab"), settings=settings)
+        ) as bench:
+            (session := Session(bench, seconds=1e-3)).run()
+        errors += [each["duty"] - planted for each in session.figures()["radios"].values()]
+    rms, worst = np.sqrt(np.mean(np.square(errors))), np.abs(errors).max()
+    print(f"{len(errors)} duties were off by {rms:.3f} rms, and at most {worst:.3f}.")
+    return worst <= 0.04
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("part", choices=["pace", "memory"])
+    parser.add_argument("part", choices=["pace", "memory", "duty"])
     parser.add_argument("--minutes", type=float, default=30)
     arguments = parser.parse_args()
-    sys.exit(0 if (pace() if arguments.part == "pace" else memory(arguments.minutes)) else 1)
+    parts = {"pace": pace, "memory": lambda: memory(arguments.minutes), "duty": duty}
+    sys.exit(0 if parts[arguments.part]() else 1)

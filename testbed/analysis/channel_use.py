@@ -12,7 +12,7 @@ from testbed.arrays import Real, from_db, to_db
 from testbed.dsp.statistics import without_dc
 from testbed.radio import Capture, peak
 
-KEPT_LOOKS = 30  # about a second of samples, which gives the duty of Wi-Fi's bursts to 0.01
+KEPT_LOOKS = 50  # nearly two seconds of samples, which gives the duty of Wi-Fi's bursts to 0.01
 _KEPT_S = 60.0  # older looks no longer describe the channel, however few there are
 
 

@@ -58,7 +58,7 @@ def neighbour_text(figures: Summary) -> str:
     if figures["kind"] is None:
         return "none"
     kind = "bursts" if figures["kind"] == "bursty" else figures["kind"]
-    return f"{kind}, {figures['inr_db']:.0f} dB"
+    return f"{kind}, {'≥ ' * figures['inr_is_lower_bound']}{figures['inr_db']:.0f} dB"
 
 
 def headroom_text(figures: Summary) -> str:

@@ -1,19 +1,24 @@
 """``testbed monitor`` on each kind of bench, and its ways out."""
 
+import asyncio
+import json
 import os
 import re
 import signal
 import socket
 import subprocess
 import sys
+import threading
 from pathlib import Path
 from subprocess import PIPE
 
 import psutil
 import pytest
+from tornado.httpclient import HTTPRequest
+from tornado.websocket import websocket_connect
 
 from sim_backend.emulator import Fault
-from tests.benches import bench_text
+from tests.benches import SCALAR, bench_text
 from tests.hw_backend.helpers import wait_until
 from tests.monitor.parts import relay_alone
 
@@ -110,3 +115,32 @@ def test_a_signal_leaves_the_emulator_silent(pluto, tmp_path, stack, number):
     else:
         assert process.wait(60) == 128 + number and "Noise floor" in process.stdout.read()
     assert pluto.not_silent() == []
+
+
+async def watch_and_leave(address, shown):
+    """Act as a stream's page until payload has crossed, and then close."""
+    origin = {"Origin": address.rsplit("/", 2)[0]}
+    page = await websocket_connect(HTTPRequest(f"ws{address[4:]}socket", headers=origin, request_timeout=120))
+    while shown.get("text:latency_s-now", "–") == "–" or len(shown.get("clouds:constellations", ())) < 2:
+        await page.write_message("ready")
+        shown |= json.loads(await page.read_message())["view"]
+    page.close()
+    await page.read_message()
+
+
+def test_a_real_stream_feeds_its_page_and_ends_with_its_report_when_that_closes(cli, monkeypatch, caplog):
+    text = bench_text((1, 1, 1, 1), links=SCALAR, rf={"sample_rate_hz": 1e5}, loop={"max_offset_ppm": 1})
+    Path("bench.toml").write_text(text)
+    shown = {}
+
+    def open_page(address, _):
+        threading.Thread(target=asyncio.run, args=[watch_and_leave(address, shown)], daemon=True).start()
+
+    monkeypatch.setattr("testbed.cli.stream.announce", open_page)
+    monkeypatch.setattr("testbed.monitor.permit.RELOAD_S", 0.1)
+    monkeypatch.setattr("testbed.workflows.stream.write_packets_report", lambda result, path: None)
+    outcome = cli("stream", "bench.toml", "--page", "--out", "out", "--no-captures", "--json")
+    assert outcome.status == 0 and "stopped: the last page was closed" in outcome.stderr
+    assert outcome.json["delivered_bytes"] > 0 and Path("out/summary.json").exists()
+    assert float(shown["text:cancellation_db-now"]) == pytest.approx(outcome.json["cancellation_db"], abs=3)
+    assert not caplog.records  # Bokeh's warnings would come before the address

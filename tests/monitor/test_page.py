@@ -4,11 +4,9 @@ import csv
 import http.client
 import json
 import os
-import re
 import shutil
 import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
-from subprocess import PIPE, Popen
 from urllib.parse import urlsplit
 
 import numpy as np
@@ -21,10 +19,8 @@ from testbed.events import Stage, StreamStatus
 from testbed.monitor.bench_page import BenchPage
 from testbed.monitor.server import serve
 from testbed.monitor.stream_page import stream_page
-from tests.benches import SCALAR, bench_text
 from tests.hw_backend.helpers import wait_until
 from tests.monitor.parts import check_silent, relay_alone, running, set_isolation
-from tests.quick_plots import command_line
 
 PATIENCE_MS = 60_000
 LABEL = '=<img src=x onerror="window.ran=1"></script>$$x$$'
@@ -75,7 +71,7 @@ def served(stack, open_text, tmp_path):
 @pytest.fixture(autouse=True)
 def _lean(monkeypatch):
     """Save CPU with fewer updates, and let a loaded machine take its time to open the page."""
-    monkeypatch.setattr("testbed.monitor.session._UPDATE_S", 0.25)
+    monkeypatch.setattr("testbed.monitor.session._UPDATE_S", 0.4)
     monkeypatch.setattr("testbed.monitor.permit.FIRST_PAGE_S", 120.0)
 
 
@@ -270,7 +266,7 @@ def test_only_the_pages_own_requests_are_served(streamed):
     assert {ip for ip, port in listening if port == own.port} == {"127.0.0.1"}
 
 
-def test_a_streams_page_shows_its_events_and_stops_it_when_it_closes(streamed, visit):
+def test_a_streams_page_shows_its_events_and_stops_it(streamed, visit):
     address, content = streamed
     content.follow(Stage("streaming", "streaming"))
     symbols = {"sr 1": np.array([1 + 1j, -1j]), "rd 1": np.array([0.5j])}
@@ -293,21 +289,5 @@ def test_a_streams_page_shows_its_events_and_stops_it_when_it_closes(streamed, v
     cloud = "plots.get(byId('constellations').firstChild.lastChild).get_model_by_name('data').data"
     wait_until(lambda: page.evaluate(cloud) == {"x": [1, 0], "y": [1, -1]})
     assert not content.stop.is_set()
-    page.close()
-    assert content.stop.wait(60) and content.permit.ended == "the last page was closed"
-
-
-def test_the_stop_button_ends_a_real_stream_with_its_report(visit, stack, tmp_path):
-    text = bench_text((1, 1, 1, 1), links=SCALAR, rf={"sample_rate_hz": 1e5}, loop={"max_offset_ppm": 1})
-    (path := tmp_path / "bench.toml").write_text(text)
-    command = command_line("stream", path, "--page", "--out", tmp_path / "out", "--no-captures")
-    process = stack.enter_context(Popen(command, stdout=PIPE, stderr=PIPE, text=True))
-    stack.callback(process.kill)
-    page = visit(process.stdout.readline())
-    expect(page.locator("#delivered_mbit_s-now")).to_have_text(re.compile(r"0\.[1-9]"), timeout=240_000)
-    expect(page.locator("figcaption")).to_have_count(2)
     page.click("#stop")
-    said = process.communicate(timeout=120)[1]
-    assert process.returncode == 0 and said.startswith("listening") and "stopped: Stop was pressed" in said
-    assert json.loads((tmp_path / "out/summary.json").read_text())["delivered_bytes"] > 0
-    expect(page.locator("#status")).to_have_text("The stream has ended: Stop was pressed.")
+    assert content.stop.wait(60) and content.permit.ended == "Stop was pressed"

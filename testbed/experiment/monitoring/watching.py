@@ -18,7 +18,7 @@ from testbed.records.listening import Listening
 _LOOK_S = 0.035  # four times a microwave oven's burst, so that every look also shows the noise
 _SHORTEST, _LONGEST = 1 << 14, 1 << 19  # samples in a look, whatever the sample rate
 # Before anything is sent: a Wi-Fi beacon's period, and among bursts enough to know their duty to 0.015.
-_FIRST_LOOKS, _FIRST_BUSY_LOOKS = 3, 20
+_FIRST_LOOKS, _FIRST_BUSY_LOOKS = 3, 30
 
 
 class Watch:
