@@ -83,6 +83,25 @@ def fit_walk(
     return Walk(phase, step_variance, _TOLERANCE * absorbed / (2 * len(received)))
 
 
+def follow_walk(signal: Complex, received: Complex, step_variance: float) -> Complex:
+    """Give exp(jφ) ``(n,)`` quickly, for a walk whose ``step_variance`` is known. Both are ``(M, n)``.
+
+    Smoothing the phasors, and not their angles, needs no unwrapping.
+    """
+    products = _block_sums(np.sum(np.conj(signal) * received, axis=0), _NOISE_BLOCK)
+    powers = _block_sums(np.sum(signal.real**2 + signal.imag**2, axis=0), _NOISE_BLOCK) + 1e-20
+    # The amplitude has the same noise as the phase, and no walk. A burst's blocks weigh less.
+    errors = (np.abs(products) - powers * (np.abs(products).sum() / powers.sum())) ** 2 / powers
+    nearby = np.convolve(errors, np.ones(_FEWEST_BLOCKS) / _FEWEST_BLOCKS, "same")
+    weights = 1 / (np.maximum(nearby / 2, np.median(nearby)) + 1e-3)
+    stiffness = np.full(len(powers) - 1, 1 / (_NOISE_BLOCK * step_variance))
+    pairs = (weights * products).view(float).reshape(-1, 2)
+    smoothed = smooth_walk(weights * powers + 1e-6 * stiffness[0] / len(powers), pairs, stiffness)
+    times, middles = np.arange(signal.shape[1]), _NOISE_BLOCK * (np.arange(len(powers)) + 0.5) - 0.5
+    phasors = np.interp(times, middles, smoothed[:, 0] + 1j * smoothed[:, 1]).astype(np.complex64)
+    return phasors / (np.abs(phasors) + np.float32(1e-30)) + (phasors == 0)
+
+
 def jitter_power(signal: Complex, residual: Complex) -> float:
     """The variance of the phase noise that a residual holds, or 0 if none is seen.
 

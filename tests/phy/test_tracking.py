@@ -99,12 +99,12 @@ def received(wanted, own, amplifier=lambda x: x, doppler_hz=10.0):
 def relay(
     frames=FRAMES,
     nonlinearity=0.0,
-    snr_db=SNR_DB,
+    walk=0.0,
     decode=lambda found: RxFrame(found, decode_frame(found, "sr")),
 ):
     source, own = sender("source", "sr", frames), sender("relay", "rd", frames)
-    wanted = prior("sr", snr_db, CfoSearch(CFO - 1e-4, 5e-4, SFO - 2e-6))
-    link = OwnLink(prior("rr", INR_DB, CfoSearch(), nonlinearity), {0: own.layout})
+    wanted = prior("sr", SNR_DB, CfoSearch(CFO - 1e-4, 5e-4, SFO - 2e-6))
+    link = OwnLink(prior("rr", INR_DB, CfoSearch(), nonlinearity), {0: own.layout}, walk=walk)
     receiver = StreamReceiver(
         {0: Receiver(source.layout, wanted, np.ones(1))}, decode, frames * SLOT, link, RATE_HZ
     )
@@ -200,6 +200,21 @@ def test_the_non_linear_canceller_learns_an_amplifier_and_an_image():
 
     assert left_db(0.0) > 10  # 0.02² of the image and twice that of the cube lie 16 dB over the noise
     assert left_db(0.01) < 0.7
+
+
+def test_a_walk_between_the_nodes_own_synthesisers_is_followed():
+    step, own = 2e-6, sender("relay", "rd").samples
+    turn = np.exp(1j * np.cumsum(np.random.default_rng(3).normal(0, np.sqrt(step), own.shape[1])))
+    samples = received(arriving(), own, lambda x: x * turn)
+    frames = list(relay(walk=step).receive(samples))
+    followed = np.mean([frame.cancellation[1] for frame in frames[-8:-1]])
+    # The best smoother leaves √(step × the source over twice the own signal) / 2 of the own signal.
+    best = 1 + from_db(INR_DB) * np.sqrt(step * from_db(SNR_DB - INR_DB) / FORM.occupancy / 2) / 2
+    assert abs(to_db(followed / best)) < 1.5
+    assert (
+        np.mean([each.cancellation[1] for each in relay().receive(samples) if each.cancellation])
+        > 3 * followed
+    )
 
 
 def test_a_burst_is_marked_and_leaves_the_next_frames_alone():

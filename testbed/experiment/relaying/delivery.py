@@ -10,17 +10,14 @@ from testbed.analysis.packets import PacketResult, review_packets
 from testbed.analysis.user_algorithms import UserAlgorithms
 from testbed.bench.station import Station
 from testbed.config.bench import Config
-from testbed.errors import InputError, NoPilotError, SpoiledCaptureError
+from testbed.errors import InputError, SpoiledCaptureError
 from testbed.events import Count, Listener, listener
-from testbed.experiment.loop import prepare
-from testbed.experiment.relaying.air import Air
 from testbed.experiment.relaying.chain import Chain
-from testbed.experiment.setup import start_record
+from testbed.experiment.relaying.planner import Planner
 from testbed.link import DeliveryError, Transfer
 from testbed.link.log import PacketLog
-from testbed.link.stream import hop_name
 from testbed.records.calibration import Calibration
-from testbed.records.run import CHOSEN
+from testbed.records.run import CHOSEN, RunRecord
 
 MAX_FILE_BYTES = 64 << 20  # about half an hour on a good bench
 _USUAL_RATE, _USUAL_PAUSE_S = 6.0, 0.25  # in bits per channel use, and for each frame: a 2×2 bench over USB
@@ -54,11 +51,14 @@ class Delivery:
         payload: BinaryIO,
         copy: BinaryIO,
     ) -> None:
-        self._config, self._stations, self._calibration, self._own = config, stations, calibration, own
+        self._planner, self._own = Planner(config, stations, calibration, own), own
         self.chain = Chain(CHOSEN, transfer, payload, copy)
-        self.record = start_record(config, stations, calibration, 1, own)  # that of the last design
-        self.air: Air | None = None
         self._predicted = 0.0
+
+    @property
+    def record(self) -> RunRecord:
+        """That of the last design."""
+        return self._planner.record
 
     @property
     def packets(self) -> PacketLog:
@@ -68,10 +68,10 @@ class Delivery:
     def conclude(self, *, decode: bool = True) -> PacketResult:
         """The figures so far. With ``decode``, the kept captures are decoded for their constellations."""
         frames, self.record.packets = sum(self.chain.log.frames), {CHOSEN: self.chain.log}
-        if not self.air:
+        if (air := self._planner.air) is None:
             return review_packets(self.record, self._own, None)
-        predicted = self._predicted / frames if frames else self.air.plan.predicted
-        return review_packets(self.record, self._own, predicted, model=self.air.model, decode=decode)
+        predicted = self._predicted / frames if frames else air.plan.predicted
+        return review_packets(self.record, self._own, predicted, model=air.model, decode=decode)
 
     def run(self, emit: Listener) -> None:
         """Relay it all, or raise ``DeliveryError``."""
@@ -92,19 +92,9 @@ class Delivery:
                     self._sound()
 
     def _sound(self) -> None:
-        started, number = time.monotonic(), self.chain.log.soundings + 1
-        record = start_record(self._config, self._stations, self._calibration, number, self._own)
-        self.record = self.record if self.air else record
+        started = time.monotonic()
         try:
-            record.listening = (
-                self.record.listening
-            )  # a second of listening for each design would cost too much
-            model, designs = prepare(self._config, record, self._stations, self._own, listener())
-            air = Air(self._stations, record, model, designs[CHOSEN], self._own)
-            self.chain.follow(air)
-            self.record, self.air = record, air
-        except NoPilotError as error:
-            hop = "sr" if "pilots-source" in record.steps else "rd"  # the relay's pilots go first
-            raise DeliveryError(f"the hop from {hop_name(hop)} carries nothing: {error}", hop) from error
+            with self._planner.sounded(CHOSEN, listener()) as air:
+                self.chain.follow(air)
         finally:
             self.chain.log.sounding_s += time.monotonic() - started

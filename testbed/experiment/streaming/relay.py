@@ -11,11 +11,9 @@ from testbed.bench.radios import silent_afterwards
 from testbed.bench.station import Station
 from testbed.bench.streams import StationStream
 from testbed.config.bench import Config
-from testbed.errors import NoPilotError, SpoiledCaptureError
+from testbed.errors import SpoiledCaptureError
 from testbed.events import Event, Listener, Stage
-from testbed.experiment.loop import prepare
-from testbed.experiment.relaying.air import Air
-from testbed.experiment.setup import start_record
+from testbed.experiment.relaying.planner import Planner
 from testbed.experiment.streaming.pace import Pace
 from testbed.experiment.streaming.session import Session
 from testbed.experiment.streaming.status import StatusMeter
@@ -25,7 +23,7 @@ from testbed.link.log import HOPS, NodeTotals, PacketLog, StreamLog
 from testbed.link.stream import hop_name
 from testbed.link.traffic import Traffic
 from testbed.records.calibration import Calibration
-from testbed.records.run import CHOSEN, HALF_DUPLEX
+from testbed.records.run import CHOSEN, HALF_DUPLEX, RunRecord
 from testbed.streaming import StreamSetup, streaming_radios
 
 _STATUS_S = 0.1
@@ -57,12 +55,11 @@ class StreamingRelay:
         keep_captures: bool = False,
     ) -> None:
         streaming_radios({name: station.radio for name, station in stations.items()})
-        self._config, self._stations, self._calibration, self._own = config, stations, calibration, own
+        self._config, self._stations = config, stations
+        self._planner = Planner(config, stations, calibration, own)
         self._design = HALF_DUPLEX if half_duplex else CHOSEN
         self._patience_s, self._keeps = patience_s, keep_captures
         self.packets, self.log = PacketLog(), StreamLog(nodes={name: NodeTotals() for name in stations})
-        self.record = start_record(config, stations, calibration, 1, own)  # that of the last design
-        self.model: BenchModel | None = None
         self.session: Session | None = None  # while the radios stream
         transfer_id = int(named_rng(config.seed, "stream", str(config.rounds_before)).integers(2**32))
         self._flow = Flow(traffic, transfer_id, lambda: self._now_s if self._simulated else time.monotonic())
@@ -70,7 +67,17 @@ class StreamingRelay:
         self._now_s = self._predicted = 0.0  # the radios' time, and the integral of the predicted rate
         self._first_s: float | None = None  # of the first payload
         self._dead: tuple[str, float, int] | None = None  # a hop, since when, and the soundings until then
-        self._simulated, self._soundings = False, 0
+        self._simulated = False
+
+    @property
+    def record(self) -> RunRecord:
+        """That of the last design."""
+        return self._planner.record
+
+    @property
+    def model(self) -> BenchModel | None:
+        """The bench as the last design saw it."""
+        return self._planner.air.model if self._planner.air else None
 
     def run(
         self,
@@ -102,35 +109,31 @@ class StreamingRelay:
     def _sound(self) -> Session | None:
         """Sound the bench and probe a design. None if a link that has worked is missing for now."""
         self._check_patience()
-        started, self._soundings = time.monotonic(), self._soundings + 1
-        record = start_record(self._config, self._stations, self._calibration, self._soundings, self._own)
-        record.listening = self.record.listening  # listening anew for each design would cost too much
-        self.record, session = self.record if self.model else record, None
+        started, session, queue_s = time.monotonic(), None, self._config.stream.queue_s
         try:
-            model, designs = prepare(self._config, record, self._stations, self._own, self._begin_stage)
-            if self._stop.is_set():
-                raise _StoppedError
-            air = Air(self._stations, record, model, designs[self._design], self._own)
-            session = Session(
-                self._stations,
-                air,
-                self._flow,
-                self.packets,
-                self.log,
-                self._config.stream.queue_s,
-                keep_captures=self._keeps,
-            )
-            self.record, self.model, self.packets.kept = record, model, {}
-            self.packets.soundings += 1
+            with self._planner.sounded(self._design, self._begin_stage) as air:
+                if self._stop.is_set():
+                    raise _StoppedError
+                session = Session(
+                    self._stations,
+                    air,
+                    self._flow,
+                    self.packets,
+                    self.log,
+                    queue_s,
+                    keep_captures=self._keeps,
+                )
+            self.packets.soundings, self.packets.kept = self.packets.soundings + 1, {}
         except _StoppedError:
             pass
-        except (NoPilotError, SpoiledCaptureError, DeliveryError) as error:
-            hop = "sr" if "pilots-source" in record.steps else "rd"  # the relay's pilots go first
-            if self.model is None and isinstance(error, NoPilotError):
-                raise DeliveryError(f"the hop from {hop_name(hop)} carries nothing: {error}", hop) from error
+        except (SpoiledCaptureError, DeliveryError) as error:
             if self.model is None:
                 raise
-            self._dead, self._why = self._dead or (hop, self._now_s, self._soundings - 1), str(error)
+            hop = error.hop if isinstance(error, DeliveryError) else "sr"
+            self._dead, self._why = (
+                self._dead or (hop, self._now_s, self._planner.tries - 1),
+                str(error.__cause__ or error),
+            )
         finally:
             self.packets.sounding_s += (host_s := time.monotonic() - started)
             self._tick(self._now_s + (0.0 if self._simulated else host_s))
@@ -183,7 +186,7 @@ class StreamingRelay:
         hop, since_s = watch.weakest(self._now_s)
         silent_s = self._now_s - since_s - session.backlog * session.block_s
         if silent_s > max(_DEAD_S, _DEAD_ROUND_TRIPS * session.round_trip * session.block_s):
-            self._dead = self._dead or (hop, since_s, self._soundings - 1)
+            self._dead = self._dead or (hop, since_s, self._planner.tries - 1)
             self._why = _why_dead(session, hop)
             return True
         if all(each.passed_blocks for each in session.hops.values()):
@@ -195,7 +198,7 @@ class StreamingRelay:
             return
         hop, since_s, soundings = self._dead
         waited_s = self._now_s - since_s
-        if waited_s >= self._patience_s and self._soundings - soundings >= _LEAST_SOUNDINGS:
+        if waited_s >= self._patience_s and self._planner.tries - soundings >= _LEAST_SOUNDINGS:
             raise DeliveryError(
                 f"the hop from {hop_name(hop)} carried nothing for {waited_s:.1f} s: {self._why}",
                 hop,
@@ -203,7 +206,7 @@ class StreamingRelay:
 
     def _simulated_s(self) -> float | None:
         """Read a simulated bench's clock, which only a stream tells. None on the wall clock."""
-        if self._soundings and not self._simulated:
+        if self._planner.tries and not self._simulated:
             return None
         station = self._stations["destination"]
         with silent_afterwards({station.name: station}):

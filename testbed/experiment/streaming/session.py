@@ -212,12 +212,13 @@ def _receive_gain_db(probes: Sequence[StepCaptures], node: str) -> float:
 
 def _own_link(air: Air, relay: Station) -> OwnLink | None:
     """Describe the relay's own signal to its receiver. None if the sounding could not find it."""
-    if (prior := air.model.priors.get("rr")) is None:
+    if (sounding := air.model.soundings.link("rr")) is None:
         return None
     states, bits = air.plan.states, relay.radio.info.converter_bits
     return OwnLink(
-        prior,
+        air.model.priors["rr"],
         {period: each["rd"].layout for period, each in enumerate(states) if "rd" in each},
         rounding=4.0 ** -(bits or 24) / UNIT_POWER,  # a step² / 12 in I and in Q, and half as much again
         cancels=air.model.setup.cancels and any(len(each) == 2 for each in states),
+        walk=sounding.phase_step_variance,
     )

@@ -14,6 +14,7 @@ from scipy import fft
 from testbed.arrays import Complex, Real
 from testbed.dsp.alignment import Alignment, carrier
 from testbed.dsp.nonlinear import IMAGE, LOOP_TERMS
+from testbed.dsp.phase_walk import follow_walk
 from testbed.dsp.statistics import without_dc
 from testbed.phy.frame import Layout, Slot
 from testbed.phy.receiver.detection import locate
@@ -39,13 +40,14 @@ class OwnLink:
     """Holds what a node knows of its own signal: the ``prior`` of its link, and its ``layouts`` by period.
 
     ``rounding`` is the power by which its converter changes each sample. Unless the node ``cancels``, it only
-    finds its delay.
+    finds its delay. If its two synthesisers differ, their phase takes steps of variance ``walk``.
     """
 
     prior: LinkPrior
     layouts: Mapping[int, Layout]
     rounding: float = 0.0
     cancels: bool = True
+    walk: float = 0.0
 
 
 class Canceller:
@@ -71,6 +73,7 @@ class Canceller:
         self._flaws = (
             (Polynomial(LOOP_TERMS, inputs), Polynomial([IMAGE], outputs)) if prior.nonlinearity else None
         )
+        self._walk, self._turn = link.walk, np.ones(1, np.complex64)
         self.sent = SampleRing(inputs, history + backlog)
         self.slots: deque[Slot] = deque(maxlen=(history + backlog) // self._period + 4)
         self._history = history  # all that a search looks through, since it is never behind
@@ -125,9 +128,15 @@ class Canceller:
         blocks = np.empty((self._response.shape[1], *self._spectra.shape[1:]), np.complex64)
         frame_kernels.filter_blocks(self._spectra, self._response, self._times, blocks)
         blocks, hop, left = fft.ifft(blocks, overwrite_x=True), self._hop, np.empty_like(samples)
-        if self._flaws:
-            self._flaws[1].prepare(blocks[..., :hop].reshape(len(blocks), -1)[:, : self._count])
-            blocks, hop = self._flaws[1].output()[:, None], self._count
+        if self._flaws or self._walk:
+            signal = blocks[..., :hop].reshape(len(blocks), -1)[:, : self._count]
+            if self._walk:
+                self._turn = follow_walk(signal, samples, self._walk)
+                signal = signal * self._turn
+            if self._flaws:
+                self._flaws[1].prepare(signal)
+                signal = self._flaws[1].output()
+            blocks, hop = signal[:, None], self._count
         energy, cross = frame_kernels.subtract_blocks(samples, blocks, hop, left)
         self.power, miss = energy / samples.size, abs(cross)
         self.is_missing = miss > _MISSING * energy and bool(
@@ -149,9 +158,9 @@ class Canceller:
         """
         assert self._spectra is not None
         blocks = np.zeros((len(error), len(self._times), self._size), np.complex64)
-        whole = self._count // self._hop
-        blocks[:, :whole, : self._hop] = error[:, : whole * self._hop].reshape(len(error), whole, -1)
-        blocks[:, whole:, : self._count % self._hop] = error[:, None, whole * self._hop :]
+        whole, turned = self._count // self._hop, error * np.conj(self._turn) if self._walk else error
+        blocks[:, :whole, : self._hop] = turned[:, : whole * self._hop].reshape(len(error), whole, -1)
+        blocks[:, whole:, : self._count % self._hop] = turned[:, None, whole * self._hop :]
         blocks = fft.fft(blocks, overwrite_x=True)
         products = np.zeros_like(self._response)
         frame_kernels.correlate_blocks(
