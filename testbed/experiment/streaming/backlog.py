@@ -1,38 +1,43 @@
 """Blocks that are read ahead on the wall clock, because a search can outlast a radio's receive queue."""
 
+import math
 import threading
+import time
 from collections import deque
 from collections.abc import Callable
 
 from testbed.streaming import RxBlock
 
-_POLL_S = 0.005  # how soon the start of a search is noticed; a queue holds ten times that
-_CATCH_UP = 0.25  # blocks for each one that is tracked, which a host manages at a load of up to 0.75
+_POLL_S = 0.05  # how soon a thread that waits here notices the end
+_DRIFT_S = 100.0  # a lag fades with this time constant, so that 100 ppm between two crystals leave only 10 ms
 
 
 class Backlog:
-    """Holds up to ``most`` blocks while a receiver ``is_searching``, and soon afterwards only one.
+    """Holds up to ``most`` blocks of a radio whose own queue has ``queued`` blocks, each ``block_s`` long.
 
-    An emulated radio is as fast as its reader, so a backlog that could stay would always be full.
+    An emulated radio waits for its reader, so its backlog would always be full. It shows that by leaving the
+    host's clock without an overrun, and is then read only one block ahead.
     """
 
-    def __init__(self, read: Callable[[], RxBlock], most: int, is_searching: Callable[[], bool]) -> None:
-        self._read, self._most, self._is_searching = read, most, is_searching
+    def __init__(self, read: Callable[[], RxBlock], most: int, queued: int, block_s: float) -> None:
+        self._read, self._most, self._block_s = read, most, block_s
+        self._slack_s = (queued + 2) * block_s  # the queue, the block in transfer, and the one being filled
         self._blocks: deque[RxBlock] = deque()
-        self._room, self._changed = 1.0, threading.Condition()
+        self._changed = threading.Condition()
+        self._lag_s, self._read_s = 0.0, math.inf  # of the radio behind the host, at the last read
 
     def __len__(self) -> int:
         return len(self._blocks)
 
     def fetch(self) -> None:
-        """Read one block from the radio, or wait a moment if there is no room for it."""
+        """Read one block from the radio, unless there is no room for it for a while."""
+        room = self._most if abs(self._lag_s) < self._slack_s else 1
         with self._changed:
-            if self._is_searching():
-                self._room = min(max(self._room, len(self) + 2), self._most)
-            if len(self) >= self._room:
-                self._changed.wait(_POLL_S)
+            if not self._changed.wait_for(lambda: len(self) < room, _POLL_S):
                 return
-        block = self._read()
+        block, before_s, self._read_s = self._read(), self._read_s, time.monotonic()
+        lag_s = self._lag_s * (1 - self._block_s / _DRIFT_S) + self._read_s - before_s - self._block_s
+        self._lag_s = 0.0 if block.overruns or before_s == math.inf else lag_s
         with self._changed:
             self._blocks.append(block)
             self._changed.notify_all()
@@ -40,8 +45,7 @@ class Backlog:
     def take(self) -> RxBlock | None:
         """Return the oldest block, or None if none comes for a while."""
         with self._changed:
-            if not self._changed.wait_for(self.__len__, 10 * _POLL_S):
+            if not self._changed.wait_for(self.__len__, _POLL_S):
                 return None
-            self._room = max(1.0, min(self._room, len(self) + 2) - _CATCH_UP)
             self._changed.notify_all()
             return self._blocks.popleft()

@@ -55,7 +55,9 @@ class Threads:
     def __init__(
         self, workers: Sequence[Worker], timer: Reader, block_s: float, start_s: float, backlog: int
     ) -> None:
-        jobs = [(each.name, each.read_ahead(backlog)) for each in workers if isinstance(each, Reader)]
+        jobs = [
+            (each.name, each.read_ahead(backlog, block_s)) for each in workers if isinstance(each, Reader)
+        ]
         self._timer, self._block_s, self.now_s = timer, block_s, start_s
         self._anchor = start_s, time.monotonic()  # the radios' time at the last gap, and the host's
         self._blocks = self._gaps = 0

@@ -174,9 +174,9 @@ class Reader(Worker):
         """The time while it tracks. A few steps say little, since the first of them hold the search."""
         return statistics.median(times_s) if len(times_s := tuple(self._frame_cpu_s)) > 4 else None
 
-    def read_ahead(self, most: int) -> Callable[[], None]:
+    def read_ahead(self, most: int, block_s: float) -> Callable[[], None]:
         """Start the receiving, and return what a further thread must call again and again to fetch blocks."""
-        self._backlog = Backlog(self.stream.read, most, lambda: self._hop.receiver.is_searching)
+        self._backlog = Backlog(self.stream.read, most, self.stream.setup.queued_blocks, block_s)
         self._backlog.fetch()
         return self._backlog.fetch
 

@@ -25,7 +25,7 @@ from testbed.streaming import MOST_QUEUED_BLOCKS, MOST_QUEUED_SAMPLES, StreamSet
 
 _FEWEST_BLOCKS = 4  # in a queue: one is on the air, one is being made, and starting the receivers takes two
 _QUEUE_S = 0.08  # on the wall clock: longer than most pauses of a desktop's scheduler
-_BACKLOG_S, _MOST_BACKLOG = 0.5, 128  # blocks read ahead in a search, which takes about 0.1 s of CPU
+_BACKLOG_S, _MOST_BACKLOG = 0.5, 128  # blocks read ahead, for a search that takes about 0.1 s of CPU
 _CAUGHT_UP = 2  # blocks: one is always read ahead, and another may be on its way
 _PIPELINE_FRAMES = 3  # beyond the queue: one to make a frame, and up to two to receive it
 # Samples between two nodes' turns, for filters to ring out. The distortion of a signal this loud would
@@ -124,7 +124,8 @@ class Session:
         """Whether both receivers track, and the relay's frames on the air are in step with the source's."""
         if not all(hop.receiver.clock and hop.heard_frames > 1 for hop in self.hops.values()):
             return False
-        if any(each.moved_blocks > each.blocks + _CAUGHT_UP for each in self.workers):
+        behind = any(each.moved_blocks > each.blocks + _CAUGHT_UP for each in self.workers)
+        if behind and self._relay.blocks < 4 * self.backlog:  # a host that is barely fast enough may stay so
             return False
         # A relay that cannot find its own signal has no need to avoid it.
         return self._relay.aligned_slots > self.round_trip or self._relay.blocks > 4 * self.round_trip

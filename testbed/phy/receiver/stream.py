@@ -101,7 +101,6 @@ class StreamReceiver(Generic[D]):
         self._next = self._lost_headers = self._tracked = 0
         self.clock: Clock | None = None  # None while it searches
         self.searches = 0  # after the first
-        self.is_searching = False  # in the middle of a try, which takes far longer than to track a frame
 
     @property
     def own_delay(self) -> int | None:
@@ -153,9 +152,7 @@ class StreamReceiver(Generic[D]):
         for first in range(0, samples.shape[1], self._span):
             self._ring.append(samples[:, first : first + self._span], scale * self._scale)
             while (step := self._next_step()) is not None:
-                self.is_searching = self.clock is None or step == self._find_own
-                frame, self.is_searching = step(), False
-                if frame:
+                if frame := step():
                     yield frame
 
     def _next_step(self) -> Callable[[], TrackedFrame[D] | None] | None:

@@ -1,5 +1,6 @@
 """The commands through libuhd, against what the bench has planted."""
 
+import signal
 import subprocess
 import sys
 from contextlib import closing
@@ -12,6 +13,7 @@ from hw_backend.usrp import doctor, library
 from testbed.bench.radios import open_stations
 from testbed.config.bench import parse_config
 from testbed.errors import SpoiledCaptureError
+from testbed.link.history import History
 from testbed.remote.process import NodeProcess
 from testbed.testing.probes import PERIOD, noise_like
 from tests.benches import SCALAR, bench_text
@@ -64,14 +66,21 @@ def test_send_delivers_a_file_in_repeated_frames(usrps, cli):
     assert payload in [path.read_bytes() for path in Path("sent").rglob("*.bin")]
 
 
-def test_stream_through_three_usrps(usrps, cli):
+def test_stream_through_three_usrps_until_ctrl_c(usrps, cli, monkeypatch):
     """The stand-ins run in real time, so the rate is low and the queues are long enough for a busy host."""
     slow = {"rf": {"sample_rate_hz": 2.5e5}, "loop": {"frame_samples": 16384, "max_offset_ppm": 5}}
     planted = bench_text((1, 1, 1, 1), links=SCALAR, simulation=CRYSTALS, **slow)
-    summary = succeeds(
-        cli, usrps(planted, streaming=True, quadrature_tracking=True), "stream", "--seconds", 1.5
-    )
-    assert summary["delivered_bytes"] > 10_000  # each of which has been checked
+    bench, add = usrps(planted, streaming=True, quadrature_tracking=True), History.add
+
+    def adding(history, status):
+        add(history, status)
+        if sum(row.delivered_bytes for row in history.rows) > 20_000 and bench.not_silent():
+            signal.raise_signal(signal.SIGINT)
+
+    monkeypatch.setattr(History, "add", adding)
+    outcome = cli("stream", bench.write(Path()), "--seconds", 30, "--json")
+    assert (outcome.status, bench.not_silent()) == (130, []), outcome.stderr
+    assert outcome.json["delivered_bytes"] > 20_000  # each of which has been checked
 
 
 def test_monitor_reads_the_planted_isolation(usrps, cli):
