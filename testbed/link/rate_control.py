@@ -33,6 +33,7 @@ _JUMP_DB = 1.0  # beyond the usual spread; such a change is a new room, so the p
 _FADE_DB = 0.6  # under the threshold; twice the scatter of the SINR that a short frame measures
 _LASTING = 2  # frames in a row that confirm a jump
 _LONGEST_DELAY = 256  # frames whose margins are remembered; far more than any radio's queues hold
+_SWITCH = 1.1  # the gain that is worth a change of policy among bursts
 _BURST_MEMORY = 64  # frames; one burst in so many costs about as much as guarding against bursts does
 _ORDERS = np.array([QAM_BITS.index(mcs.bits_per_symbol) for mcs in MCS_TABLE])  # each scheme's modulation
 
@@ -130,6 +131,31 @@ class BurstCount:
     def update(self, hit: Mask) -> None:
         """Record which of a frame's symbols or samples were hit, in the order of time."""
         self._counts.append(len(runs(hit)) if np.count_nonzero(hit) else 0)
+
+
+class BurstPolicy:
+    """Says whether to choose rates between bursts and lose the blocks that they hit, or to code through.
+
+    The first suits strong bursts now and then. The second suits noise that is uneven in most frames.
+
+    >>> policy = BurstPolicy()
+    >>> for _ in range(8):
+    ...     policy.update(spared=0.2, clean_bits=6.0, all_bits=5.0)
+    >>> policy.codes_through
+    True
+    """
+
+    def __init__(self) -> None:
+        self._frames: deque[tuple[float, float]] = deque(maxlen=_BURST_MEMORY // 2)
+        self.codes_through = False
+
+    def update(self, spared: float, clean_bits: float, all_bits: float) -> None:
+        """Record the share of a frame that bursts spare, and its rate between them and in all."""
+        self._frames.append((spared * clean_bits, all_bits))
+        if len(self._frames) >= _FRAMES:
+            between, through = zip(*self._frames, strict=True)
+            sure = sorted(through)[len(through) // 8]  # one rate must suit nearly every frame
+            self.codes_through = sure > fmean(between) * (1.0 if self.codes_through else _SWITCH)
 
 
 class RateControl:

@@ -23,7 +23,7 @@ from testbed.link import (
 )
 from testbed.link.arq import Sender
 from testbed.link.log import HopTotals
-from testbed.link.rate_control import SAME_POWER
+from testbed.link.rate_control import SAME_POWER, BurstPolicy
 from testbed.link.stream import stream_format
 from testbed.phy.frame import Layout
 from testbed.phy.receiver import Reception
@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from testbed.phy.modulator import Modulator
 
 _SMOOTHING = 0.25  # the weight of the latest frame in a hop's recent rate
+_SHORT_BLOCKS = 8  # in a frame, as rate control makes them among bursts
 _USEFUL = 0.1  # resource elements under this SINR carry next to nothing, and their errors would swamp the EVM
 
 
@@ -80,6 +81,13 @@ class RxFrame:
     def clean(self) -> Mask | slice:
         """Selects the resource elements that no burst has hit."""
         return ~self.hit if self.was_hit else slice(None)
+
+    @property
+    def spared(self) -> float:
+        """The share of the frame that lies in stretches of a short block's length which no burst has hit."""
+        if not self.was_hit:
+            return 1.0
+        return 1 - float(np.mean([part.any() for part in np.array_split(self.hit, _SHORT_BLOCKS)]))
 
     @property
     def lost_to_bursts(self) -> bool:
@@ -139,7 +147,7 @@ class LinkState:
         self.first_rate: float | None = None  # as measured between bursts, in bits per resource element
         self.recent_rate = self._last_rate = 0.0
         self._cells = [self.layout.format.data_cells] * self.layout.streams
-        self._made = 0
+        self._made, self._policy = 0, BurstPolicy()
         self._controls = [RateControl(cells) for cells in self._cells]
         self._modulator = _prepare(hop, layout)
 
@@ -155,7 +163,7 @@ class LinkState:
 
         ``number`` is as in ``pack_frame``.
         """
-        bursts = self._bursts.per_frame
+        bursts = 0.0 if self._policy.codes_through else self._bursts.per_frame
         schemes = [
             (self._fixed or control.choose(power_share, bursts)) if sender else None
             for control in self._controls
@@ -178,18 +186,27 @@ class LinkState:
         delay = max(1, self._made - sent.earlier)
         if reception := rx_frame.reception:
             self._bursts.update(reception.hit[reception.demodulator.firsts.argsort()])
+        rate = rx_frame.bits_per_cell(rx_frame.clean)
+        if rx_frame.streams:
+            self._policy.update(rx_frame.spared, rate, rx_frame.bits_per_cell())
+        between = rx_frame.was_hit and not self._policy.codes_through
         for number, (control, mcs) in enumerate(zip(self._controls, sent.schemes, strict=True)):
             if rx_frame.streams:
                 stream = rx_frame.streams[number]
                 errors = (
                     stream.found.error_rate_between_bursts(rx_frame.hit)
-                    if rx_frame.was_hit
+                    if between
                     else stream.found.block_error_rate
                 )
-                control.update(stream.sinrs[rx_frame.clean], sent.power_share, mcs, errors, delay)
+                control.update(
+                    stream.sinrs[rx_frame.clean] if between else stream.sinrs,
+                    sent.power_share,
+                    mcs,
+                    errors,
+                    delay,
+                )
             else:
                 control.update(np.zeros(1))
-        rate = rx_frame.bits_per_cell(rx_frame.clean)
         if self.first_rate is None:
             self.first_rate = self.recent_rate = self._last_rate = rate
         elif sent.power_share >= SAME_POWER:

@@ -2,6 +2,7 @@
 
 import io
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ import pytest
 from testbed.arrays import complex_normal
 from testbed.link import (
     BurstCount,
+    DecodedStream,
     DeliveryError,
     Piece,
     RateControl,
@@ -20,6 +22,8 @@ from testbed.link import (
     unpack_stream,
 )
 from testbed.link.mcs import SPLITS
+from testbed.link.state import LinkState, RxFrame
+from testbed.phy.frame import FrameFormat, Layout
 
 CELLS, SNR = 8000, 100.0
 TRANSFER = Transfer(1, 10_000)
@@ -94,3 +98,27 @@ def test_losses_to_bursts_use_up_no_retransmissions():
     assert queue.lost_bytes == 2100
     with pytest.raises(DeliveryError):
         lose(False)
+
+
+@pytest.mark.parametrize(("rise", "run", "share", "codes_through"), [(4, 1, 0.4, True), (300, 8, 0.1, False)])
+def test_weak_bursts_in_every_frame_are_coded_through_and_strong_ones_are_not(
+    rise, run, share, codes_through
+):
+    rng, form = np.random.default_rng(0), FrameFormat(8192, 0.6, symbols=32, prefix=12, pilot_spacing=16)
+    layout = Layout(form, np.ones((1, 1, 1), complex), "source")
+    state, payload = LinkState("sr", layout, 6.0, 1.0, BurstCount()), bytes(200_000)
+    transfer = Transfer(1, len(payload))
+    queue, delivered = SourceQueue(transfer, io.BytesIO(payload)), []
+    for _ in range(30):
+        sent, hit = (
+            state.load(transfer, queue, len(payload), 1.0),
+            np.repeat(rng.random(form.symbols // run) < share, run),
+        )
+        variance = np.where(hit, rise, 1.0)[np.nonzero(~form.pilots)[0]] / SNR
+        noisy = sent.packed.symbols[0] + np.sqrt(variance) * complex_normal(rng, variance.shape)
+        found = unpack_stream(noisy, variance, hop="sr", stream=0)
+        reception = SimpleNamespace(layout=layout, hit=hit, demodulator=SimpleNamespace(firsts=form.starts))
+        state.learn(sent, RxFrame(reception, [DecodedStream(noisy, 1 / variance, found)]))
+        delivered.append(8 * sum(len(piece.data) for piece in found.pieces) / form.data_cells)
+    assert (sent.schemes[0].split == 0) == codes_through
+    assert np.mean(delivered[-12:]) > 0.55 * np.log2(1 + SNR)

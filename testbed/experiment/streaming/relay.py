@@ -29,6 +29,7 @@ from testbed.streaming import StreamSetup, streaming_radios
 _STATUS_S = 0.1
 _STALE_S = 1.0  # a sounding takes a second or two, so a change must last to be worth one
 _DEAD_S, _DEAD_ROUND_TRIPS = 0.4, 6  # without a good block; rate control finds the lowest rate sooner
+_SHORTFALL, _FEWEST_FRAMES = 0.4, 20  # a hop carries about 0.75 of the prediction, and 0.55 among bursts
 _LEAST_SOUNDINGS = 2  # before a hop is given up, so that a changed room gets a design of its own
 
 
@@ -100,6 +101,23 @@ class StreamingRelay:
             self.packets.delivered_bytes = self._flow.delivered_bytes
             self.packets.longest_queue_bytes = self._flow.longest_queue_bytes
             self._report(least_s=0.0)
+            self.log.warnings += self._shortfalls()
+
+    def _shortfalls(self) -> list[str]:
+        """Warn of each hop that carried far less than the designs were to give."""
+        predicted, band, warnings = self.log.rate_predicted, self.record.band, []
+        for name, totals in self.packets.hops.items():
+            if not predicted or self.record.setup.mcs or totals.frames < _FEWEST_FRAMES:
+                continue
+            rate = totals.intact_bits / (totals.frames * band.period * band.occupancy)
+            if rate < _SHORTFALL * predicted:
+                failed = 1 - totals.intact_bits / totals.payload_bits if totals.payload_bits else 1.0
+                warnings.append(
+                    f"The hop from {hop_name(name)} carried {rate:.2f} bits per channel use, where the "
+                    f"design predicted {predicted:.2f}, and lost {failed:.0%} of its blocks. Look for a "
+                    "neighbour, a room that moves fast, or phase noise."
+                )
+        return warnings
 
     def _is_over(self) -> bool:
         if self._stop.is_set() or (self._first_s is not None and self._flow.done):

@@ -141,3 +141,11 @@ def test_a_hop_that_dies_is_named_after_the_patience(monkeypatch):
             patience_s=0.5,
         )
     assert caught.value.hop == "rd"
+
+
+def test_a_hop_that_carries_far_less_than_predicted_is_named(monkeypatch):
+    run = Watched(
+        monkeypatch, small_bench(), 60, lambda engine, count: count == 2 and fade(engine, "relay", 20)
+    )
+    (warning,) = [each for each in run.engine.log.warnings if "relay to destination" in each]
+    assert f"predicted {run.engine.log.rate_predicted:.2f}" in warning
