@@ -77,8 +77,9 @@ class Stream(Protocol):
     def due_s(self) -> float | None:
         """None on the wall clock. On a simulated clock, the time at which the next read need not wait.
 
-        A stream that does not receive gives that time for its next write. A simulated clock moves only
-        while a call waits, so one thread must serve all of a bench's streams, the earliest first.
+        A stream that does not receive gives that time for its next write. Until that direction has
+        started, it is the present time. A simulated clock moves only while a call waits, so one thread
+        must serve all of a bench's streams, the earliest first.
         """
 
     def write(self, block: Samples) -> TxBlock:

@@ -160,6 +160,11 @@ def review_packets(
         notes.append(
             f"The captures were decoded with the built-in canceller, not with {setup.canceller_name}."
         )
+    if stream and not stream.half_duplex and _took_turns(log):
+        notes.append(
+            "These are half-duplex figures: the design let the source and the relay take turns throughout. "
+            "The optimiser chooses that when it expects no more from full duplex; testbed run shows why."
+        )
     elapsed_s = stream.log.elapsed_s if stream else None
     summary = {
         "rate_predicted": predicted,
@@ -190,6 +195,12 @@ def with_file(result: PacketResult, file: SentFile) -> PacketResult:
         "sha256": file.sha256,
     }
     return replace(result, summary=keys | result.summary)
+
+
+def _took_turns(log: PacketLog) -> bool:
+    """Say whether both hops were on the air, but never in the same period."""
+    first, second = ({each.period for each in log.hops[hop].streams} for hop in HOPS)
+    return bool(first and second) and first.isdisjoint(second)
 
 
 def _mcs_figures(mcs: Mcs | None) -> dict[str, Any] | None:

@@ -61,6 +61,7 @@ def test_a_stream_counts_all_its_time_and_its_folder_opens_again(cli):
     assert summary["rate_predicted"] - lost == pytest.approx(summary["rate_delivered"])
     assert 2 * 4096 / 5e5 <= summary["latency_s"] <= summary["longest_latency_s"] < 0.5  # two hops' frames
     assert summary["cancellation_db"] > 15  # of 20 dB over the noise
+    assert not any("half-duplex" in note for note in summary["notes"])
     assert set(summary["load"]) == {"source", "relay", "destination"} and min(summary["load"].values()) > 0
     assert "Mbit/s" in outcome.stderr and "errors over time" in Path("out/report.html").read_text("utf-8")
     assert summary["decoded_again"] and cli("analyze", "out", "--json").json == summary
@@ -93,6 +94,16 @@ def test_half_duplex_from_python_until_it_is_stopped(config, no_page):
     assert 1.5 < summary["rate_delivered"] < np.log2(1 + 200) / 2
     assert [hop["mean_power"] for hop in summary["hops"].values()] == pytest.approx([1, 1], abs=0.1)
     assert json.loads(Path("out/summary.json").read_text()) == summary and not Path("out/captures").exists()
+
+
+def test_a_design_that_falls_back_to_half_duplex_says_so(config, no_page):
+    deafened = config.with_settings(
+        {"simulation.links.rr": {"snr_db": 60, "real": [[1.0]]}}
+        | {f"{table}.{key}_db": -30 for table in ("simulation", "dynamic_range") for key in ("kappa", "beta")}
+    )
+    summary = testbed.run_stream(deafened, "out", seconds=0.15, captures=False)
+    assert not summary["half_duplex"] and summary["cancellation_db"] is None
+    assert any("half-duplex figures" in note for note in summary["notes"])
 
 
 def test_each_datagram_arrives_in_order_or_is_counted(cli, no_page, monkeypatch):
