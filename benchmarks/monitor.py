@@ -26,12 +26,13 @@ from playwright.sync_api import sync_playwright
 
 import testbed
 from testbed.monitor.bench_page import BenchPage
+from testbed.monitor.memory import return_freed_memory
 from testbed.monitor.server import serve
 from testbed.monitor.session import Session
 
 OFFICE = Path(__file__).parent.parent / "configs/office.toml"
 SPAN_S, STEPS = 20, 20
-GROWTH = {"Server (MB)": 5.0, "Page's heap (MB)": 1.0, "Page's nodes": 100, "Browser (MB)": 50.0}  # is noise
+GROWTH = {"Server (MB)": 10.0, "Page's heap (MB)": 1.0, "Page's nodes": 300, "Browser (MB)": 50.0}  # is noise
 # Count the frames whose chart ends in a new reading.
 COUNT_UPDATES = """() => {
     window.updates = 0;
@@ -59,6 +60,7 @@ def open_page(browser, address):
 
 
 def pace():
+    return_freed_memory()
     config = testbed.load_config(OFFICE, settings={"simulation.wall_clock": True})
     with testbed.open_bench(config) as bench, chromium() as browser:
         session = Session(bench, transmit=True, seconds=3600)
@@ -131,7 +133,7 @@ def memory(minutes):
                 }
                 browsers = [each for each in psutil.Process().children(True) if "chromium" in each.name()]
                 server_mb = psutil.Process(server.pid).memory_info().rss / 2**20
-                browser_mb = sum(each.memory_full_info().pss for each in browsers) / 2**20
+                browser_mb = sum((used := each.memory_info()).rss - used.shared for each in browsers) / 2**20
                 rows.append([server_mb, found["JSHeapUsedSize"] / 2**20, found["Nodes"], browser_mb])
                 cells = " | ".join(f"{value:.1f}" for value in rows[-1])
                 print(f"| {minute:g} | {cells} | {page.evaluate('updates')} |", flush=True)

@@ -65,6 +65,7 @@ def command(
         from testbed.experiment.bench import open_bench
         from testbed.experiment.monitoring.sounder import check_sounding
         from testbed.files.calibration_file import read_calibration
+        from testbed.monitor.memory import return_freed_memory
         from testbed.monitor.session import Session
         from testbed.monitor.terminal import following, summary
 
@@ -79,6 +80,7 @@ def command(
             check_sounding(loaded)
         known = read_calibration(calibration) if calibration else None
         session = None
+        return_freed_memory()
 
         def monitor() -> None:
             nonlocal session
