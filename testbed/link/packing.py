@@ -114,6 +114,8 @@ def pack_frame(
         size = layout.block_bytes - CHECKSUM_BYTES
         blocks, taken = fill_blocks(waiting, layout.blocks, size, wrap=number is not None)
         carried += taken
+        if number and blocks:  # nor in a part of the frame that is always spoiled
+            blocks = blocks[number % len(blocks) :] + blocks[: number % len(blocks)]
         symbols[stream] = stream_format(hop, stream, cells[stream]).modulate(header, blocks)
     return PackedFrame(
         [symbols[stream] for stream in sorted(symbols)], [each.blocks for each in layouts], carried

@@ -112,7 +112,7 @@ def test_a_numbered_frame_carries_its_number_and_wraps_its_offsets(number, split
     found = unpack_stream(noisy(frame.symbols[0], 18), from_db(-18), hop="sr", stream=0, transfer=endless)
     assert found.header == Header(Transfer(5, MAX_TRANSFER_BYTES), 1, mcs, number)
     assert frame.pieces[0].offset == start and frame.pieces[-1].offset > 7 * 2**31
-    assert found.pieces == [Piece(offset % 2**31, data) for offset, data in frame.pieces]
+    assert sorted(found.pieces) == sorted(Piece(offset % 2**31, data) for offset, data in frame.pieces)
     assert np.array_equal(found.sent[0], frame.symbols[0])
     assert unpack_stream(frame.symbols[0], 0.01, hop="sr", stream=0, transfer=TRANSFER).header is None
 
@@ -200,7 +200,7 @@ def test_the_formats_for_bursts_have_not_changed(split, expected):
 
 
 def test_the_format_of_numbered_frames_has_not_changed():
-    assert digest_of([None, *MCS_TABLE[::10]], number=70_000) == "701175052d999c02"
+    assert digest_of([None, *MCS_TABLE[::10]], number=70_000) == "00602e6b27f56096"
 
 
 def test_the_format_on_the_air_has_not_changed():
@@ -225,3 +225,12 @@ def test_the_format_on_the_air_has_not_changed():
 def test_bad_input_names_its_cause(call, cause):
     with pytest.raises(InputError, match=cause):
         call()
+
+
+def test_the_earliest_bytes_move_through_the_blocks_of_numbered_frames():
+    transfer, pieces, places = Transfer(1, 10**6), [Piece(0, bytes(range(256)) * 40)], set()
+    for number in range(8):
+        frame = pack_frame(transfer, pieces, [MCS_TABLE[150]], [8000], hop="sr", number=number)
+        found = unpack_stream(frame.symbols[0], 1e-3, hop="sr", stream=0)
+        places.add([piece.offset for piece in found.pieces].index(0))
+    assert places == set(range(frame.blocks[0]))

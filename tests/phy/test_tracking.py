@@ -217,6 +217,16 @@ def test_a_walk_between_the_nodes_own_synthesisers_is_followed():
     )
 
 
+def test_an_own_signal_that_the_source_hides_is_found_under_the_decoded_frames(monkeypatch):
+    monkeypatch.setitem(globals(), "INR_DB", -1)
+    own, receiver = sender("relay", "rd").samples, relay()
+    samples = received(arriving(), own)
+    assert locate(samples[:, :4096] - 3, own) is None
+    frames = list(receiver.receive(samples))
+    assert receiver.own_delay == OWN_DELAY
+    assert to_db(np.mean([frame.cancellation[1] for frame in frames[-8:-1]])) < 0.4  # it was 2.5 dB
+
+
 def test_a_burst_is_marked_and_leaves_the_next_frames_alone():
     samples, first = quiet_run()[0].copy(), round(ARRIVAL) + 12 * SLOT + 5 * 256
     samples[:, first : first + 1024] += from_db(15) * complex_normal(np.random.default_rng(2), (1, 1024))

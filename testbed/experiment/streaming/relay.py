@@ -28,6 +28,7 @@ from testbed.streaming import StreamSetup, streaming_radios
 
 _STATUS_S = 0.1
 _STALE_S = 1.0  # a sounding takes a second or two, so a change must last to be worth one
+_QUIETER = 5.0  # 7 dB less of the relay's own signal is worth a new design
 _DEAD_S, _DEAD_ROUND_TRIPS = 0.4, 6  # without a good block; rate control finds the lowest rate sooner
 _SHORTFALL, _FEWEST_FRAMES = 0.4, 20  # a hop carries about 0.75 of the prediction, and 0.55 among bursts
 _LEAST_SOUNDINGS = 2  # before a hop is given up, so that a changed room gets a design of its own
@@ -172,7 +173,10 @@ class StreamingRelay:
         try:
             with session.running(self._now_s, self._simulated) as clock:
                 self.session, began_s, host_s = session, clock.now_s, time.monotonic()
-                pace, watch = None if self._simulated else Pace(session), _Watch(session, began_s)
+                pace, watch = (
+                    None if self._simulated else Pace(session),
+                    _Watch(session, began_s, self._design == CHOSEN),
+                )
                 while not self._is_over():
                     clock.advance()
                     self._tick(clock.now_s)
@@ -244,7 +248,8 @@ class StreamingRelay:
 class _Watch:
     """Remembers when each hop last carried a block, and when the design last suited the room."""
 
-    def __init__(self, session: Session, now_s: float) -> None:
+    def __init__(self, session: Session, now_s: float, may_overlap: bool) -> None:
+        self._may_overlap, self._loudest = may_overlap, 0.0
         self.session, self._fresh_s, self._checked_s = session, now_s, now_s
         self._passed = dict.fromkeys(HOPS, (0, now_s))
 
@@ -258,9 +263,13 @@ class _Watch:
         return name, self._passed[name][1]
 
     def stale_s(self, now_s: float) -> float:
-        """Say for how long a hop's rate has been far from the one that the design began with."""
+        """Say for how long the room has been far from the one that the design began with."""
         if now_s - self._checked_s > _STATUS_S / 4:
-            self._checked_s, self._fresh_s = now_s, self._fresh_s if self.session.air.plan.stale else now_s
+            # Nodes that take turns have the same rates at any isolation, but with more they could overlap.
+            power = self.session.hops["sr"].receiver.alone_power or 0.0
+            self._loudest = max(self._loudest, power)
+            is_stale = self.session.air.plan.stale or (self._may_overlap and power < self._loudest / _QUIETER)
+            self._checked_s, self._fresh_s = now_s, self._fresh_s if is_stale else now_s
         return self._checked_s - self._fresh_s
 
 

@@ -11,7 +11,7 @@ from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
-from testbed.arrays import Complex, Mask
+from testbed.arrays import Complex, Mask, mean_power
 from testbed.dsp.statistics import without_dc
 from testbed.dsp.waveforms import MARGIN
 from testbed.phy.frame import Slot
@@ -24,7 +24,10 @@ from testbed.phy.receiver.tracking.tracker import Clock, Tracker
 
 _LOST_HEADERS = 2  # in a row; a burst may take one
 _SETTLING_FRAMES = 3  # the first is estimated from its pilots alone, and the next ones learn the slopes
+_WARM_TRIES = 3  # for so long the clocks and the taps from before a gap are better than a new estimate
 _QUICK_TRIES = 8  # searches that follow one another at once. A search is slow, so later ones leave pauses
+_LONGEST_OWN_PAUSE = 200.6  # frames; an own signal that is so hard to find does little harm
+_CHECK_FRAMES, _CHECK_SAMPLES = 8, 4096  # how often a node that sends alone checks its delay, and on how much
 _PAUSE = 4.6  # frames; not a whole number, so that the tries meet every part of a schedule
 
 
@@ -61,9 +64,10 @@ class _Search:
     first: int = 0
     failures: int = 0
 
-    def fail(self, period: int) -> None:
+    def fail(self, period: int, longest_pause: float = _PAUSE) -> None:
         self.failures += 1
-        self.first += period if self.failures < _QUICK_TRIES else round(_PAUSE * period)
+        pause = min(_PAUSE * (self.failures - _QUICK_TRIES + 1) ** 2, longest_pause)
+        self.first += period if self.failures < _QUICK_TRIES else round(pause * period)
 
 
 class StreamReceiver(Generic[D]):
@@ -99,6 +103,9 @@ class StreamReceiver(Generic[D]):
         self._candidate: int | None = None  # where a frame seems to begin
         self._cfo_search, self._unbroken_from = first.wanted.search, 0
         self._next = self._lost_headers = self._tracked = 0
+        self._sends_alone = bool(own and set(own.layouts) - set(searchers))
+        self._is_hidden, self._checked = False, 0
+        self.alone_power: float | None = None  # that it last received while it sent alone, at full power
         self.clock: Clock | None = None  # None while it searches
         self.searches = 0  # after the first
 
@@ -174,7 +181,8 @@ class StreamReceiver(Generic[D]):
         first = self._own_search.first = max(self._own_search.first, self._ring.oldest)
         samples = self._ring.read(first, self._period)
         if not self._own.search(samples, first, self._unbroken_from):
-            self._own_search.fail(self._period)
+            self._own_search.fail(self._period, _LONGEST_OWN_PAUSE)
+            self._is_hidden = True
         elif self._cancels:
             self._own.cancel_blind(samples, first)
 
@@ -217,8 +225,9 @@ class StreamReceiver(Generic[D]):
             found = searcher.align_once(samples, self._cfo_search, fine=True)
             if found is None or (start := -found.start % self._period / (1 + found.sfo)) > 2 * MARGIN:
                 continue
-            self._tracker.restart()
-            clock = Clock(0, first + start, found.cfo, found.sfo)
+            known, warm = self._cfo_search, self.searches > 0 and self._search.failures < _WARM_TRIES
+            self._tracker.restart(warm=warm)
+            clock = Clock(0, first + start, *((known.centre, known.sfo) if warm else (found.cfo, found.sfo)))
             number = self._decode(self._tracker.estimate(clock, 0, period, self._canceller(first))).number
             if slot := next((each for each in tuple(self._slots) if each.number == number), None):
                 self._tracked = 0
@@ -234,10 +243,13 @@ class StreamReceiver(Generic[D]):
         decoded = self._decode(self._tracker.estimate(clock, slot.start, slot.period, own))
         if self._tracker.own_missing:
             self._lose_own(round(arrival) + self._period)
-        if decoded.number not in (None, slot.number):  # a gap of whole frames
+        # A header survives a gap of whole frames, or of a sample or two.
+        if decoded.number is not None and (decoded.number != slot.number or self._tracker.has_slipped):
             return self._lose(round(arrival) - MARGIN)
         found = decoded.number is not None
         self.clock, self._next = self._tracker.learn(decoded.known, found=found), slot.number + 1
+        if self._own and found:
+            self._watch_own(self._own, round(arrival))
         self._lost_headers = 0 if found else self._lost_headers + slot.is_vital
         if self._lost_headers >= _LOST_HEADERS:
             self._lose(round(arrival) - MARGIN)
@@ -245,6 +257,22 @@ class StreamReceiver(Generic[D]):
         return TrackedFrame(
             slot, decoded, arrival, self._tracker.cancellation, self._tracked > _SETTLING_FRAMES
         )
+
+    def _watch_own(self, own: Canceller, arrival: int) -> None:
+        """Look for a weak own signal under the decoded frame, or check one that no canceller follows."""
+        is_hidden, self._is_hidden = self._is_hidden, False
+        if own.delay is None:
+            if is_hidden and not self._tracker.had_canceller:
+                own.search(*self._tracker.leftover(), self._unbroken_from)
+            return
+        if not self._sends_alone or arrival < self._checked + _CHECK_FRAMES * self._period:
+            return
+        for slot in reversed(tuple(own.slots)):
+            first = slot.start + own.delay
+            if slot.period not in self._searchers and arrival - 2 * self._span <= first < arrival:
+                samples = self._ring.read(first, _CHECK_SAMPLES)
+                self._checked, self.alone_power = arrival, mean_power(samples) / slot.power_share
+                return None if own.is_in_place(samples, first) else self._lose_own(arrival)
 
     def _lose(self, first: int) -> None:
         if self.clock:

@@ -1,6 +1,7 @@
 """The relay in real time, on the simulated clock. ``RandomTraffic`` checks every byte that arrives."""
 
 from collections import defaultdict
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -149,3 +150,28 @@ def test_a_hop_that_carries_far_less_than_predicted_is_named(monkeypatch):
     )
     (warning,) = [each for each in run.engine.log.warnings if "relay to destination" in each]
     assert f"predicted {run.engine.log.rate_predicted:.2f}" in warning
+
+
+def test_in_half_duplex_a_gap_that_the_radio_does_not_report_is_noticed(monkeypatch):
+    def plant(engine, count):
+        if count == 5:
+            monkeypatch.setattr(engine.session.hops["sr"].receiver, "note_underrun", lambda *_: None)
+            raw_stream(engine, "relay").plant_underrun(900)
+
+    frames = Watched(monkeypatch, small_bench(), 90, plant, half_duplex=True).received["sr"]
+    assert frames[-1][3] - frames[3][3] == 900
+    assert sum(whole for _, whole, *_ in frames[-15:]) >= 14
+
+
+def test_nodes_that_take_turns_overlap_again_once_the_isolation_is_better(monkeypatch):
+    def isolate(engine, count):
+        if count == 10:
+            medium = raw_stream(engine, "relay")._medium
+            path = medium.paths["relay", "relay"]
+            medium.paths["relay", "relay"] = replace(path, taps=path.taps / 100)
+            raw_stream(engine, "relay")._reception._links.clear()
+
+    monkeypatch.setattr(relay, "_STALE_S", 0.1)
+    run = Watched(monkeypatch, small_bench(LINKS | {"rr": {"real": [[10 ** (72 / 20)]]}}), 160, isolate)
+    assert run.engine.packets.soundings == 2
+    assert run.statuses[-2].delivered_mbit_s > 1.3 * run.statuses[1].delivered_mbit_s

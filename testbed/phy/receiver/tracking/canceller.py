@@ -90,8 +90,19 @@ class Canceller:
         frame, prior = self._read(oldest + place, samples.shape[1]), self._prior
         fine = fine_timing(samples / np.sqrt(self._gain), frame, Alignment(0), prior.response, prior.profile)
         self.delay = first - oldest - place - round(fine.start)
-        self._filter.reset()
+        # A gap leaves the taps as they were, unless it was a long one or moved the signal within a sample.
+        self._filter.rewind()
+        self.begin(first, samples.shape[1])
+        self.cancel(samples)
+        if self.is_missing:
+            self._filter.reset()
         return True
+
+    def is_in_place(self, samples: Complex, first: int) -> bool:
+        """Say whether ``samples`` from index ``first``, in which only this node sends, have its delay."""
+        assert self.delay is not None
+        place = locate(without_dc(samples), self._read(first - self.delay, samples.shape[1]))
+        return place is not None and -place in self._lags
 
     def activity(self, times: Real) -> Real:
         """Give the share of each layout's power, ``(layouts, times)``, that arrives at these indices."""

@@ -12,7 +12,7 @@ from testbed.arrays import Complex, Mask, Real
 from testbed.phy.frame import Layout
 from testbed.phy.receiver.receiver import LinkPrior
 from testbed.phy.receiver.tracking import frame_kernels, pilot_kernels
-from testbed.phy.receiver.tracking.grid import Grid
+from testbed.phy.receiver.tracking.grid import FIRST_WALK, Grid
 from testbed.phy.receiver.tracking.kalman import ModeFilter
 from testbed.phy.receiver.tracking.modes import Units, modes_of
 
@@ -46,6 +46,12 @@ class ChannelTracker:
         self.phases: Real = np.zeros(0)
         self.advance, self.gain = 0.0, 1.0
         self.trust = 0.0  # the share of the frame's cells that are known
+
+    def reset(self) -> None:
+        """Forget the taps, and expect the phase to run until the CFO is known."""
+        self.filter.reset()
+        for grid in self.grids.values():
+            grid.walk = max(grid.walk, FIRST_WALK)
 
     def begin(self, grid: Grid, time: float) -> None:
         """Turn to a frame that begins at ``time``, in frames."""

@@ -8,6 +8,8 @@ from testbed.phy.receiver.receiver import LinkPrior
 from testbed.phy.receiver.tracking.noise import NoiseTracker
 from testbed.phy.response import steering
 
+FIRST_WALK = 1e-2  # rad² a symbol, which follows the error of a search's CFO
+
 
 class Grid:
     """Holds a layout's tables, room to work in, and the ``noise`` that its frames meet.
@@ -33,7 +35,9 @@ class Grid:
         self.steering = np.ascontiguousarray(steering(form.frequencies, np.array(lags)).T, np.complex64)
         self.unsteering = np.ascontiguousarray(np.conj(self.steering.T))
         self.noise = NoiseTracker(self.places, (outputs, symbols, width), prior.noise)
-        self.walk = 1e-2  # the variance of the phase's step from one symbol to the next, which is learnt
+        self.walk = (
+            FIRST_WALK  # the variance of the phase's step from one symbol to the next, which is learnt
+        )
         self.no_data = np.zeros(form.data_cells, np.complex64), np.zeros(form.data_cells, bool)
 
         self.work = np.empty((11, symbols))

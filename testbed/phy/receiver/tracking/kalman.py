@@ -38,7 +38,8 @@ class ModeFilter:
         self.modes, count = modes, len(modes.taps)
         self._taps = modes.taps.reshape(count, -1)
         self._back = np.ascontiguousarray(np.conj(self._taps.T))
-        self._wanders, self._frames = deque([modes.variances[2]], maxlen=_SUSPECT_FRAMES), 1.0
+        self._wander, self._frames = modes.variances[2], 1.0
+        self._past: deque[tuple[Complex, Real, Real, float]] = deque(maxlen=_SUSPECT_FRAMES)
         self._first = np.stack([modes.variances[0], np.zeros(count), modes.variances[1]])
         # The accepted state, this frame's prediction, and its estimate. A covariance is P₀₀, P₀₁ and P₁₁.
         self._means = np.zeros((3, 2, antennas, count), complex)
@@ -48,9 +49,16 @@ class ModeFilter:
         self.absorbed = 0.0  # the number of unknowns that the last update fitted on each antenna
         self.reset()
 
+    def rewind(self) -> None:
+        """Go back to the state of a few frames ago, before a gap could spoil it, if there is one."""
+        if self._past:
+            self._means[0], self._covariances[0], self._wander, self._accepted_at = self._past[0]
+            self._past = deque([self._past[0]], maxlen=_SUSPECT_FRAMES)
+
     def reset(self) -> None:
-        """Forget the taps, and how fast they seemed to move in the last few frames, in which a gap lay."""
-        self._wander = self._wanders[0]
+        """Forget the taps, but not how fast they moved."""
+        self.rewind()
+        self._past.clear()
         self._means[:], self._covariances[:], self.is_new = 0, self._first, True
 
     def predict(self, time: float) -> None:
@@ -96,7 +104,7 @@ class ModeFilter:
             self._frames += trust
             growth = np.exp(trust * max(_ADAPTATION, _FIRST_ADAPTATION / self._frames**0.5) * self._surprise)
             self._wander = np.minimum(np.maximum(self._wander * growth, _LEAST_WANDER), self._most_wander)
-        self._wanders.append(self._wander)
+        self._past.append((self._means[0].copy(), self._covariances[0].copy(), self._wander, self._time))
         self._accepted_at, self.is_new = self._time, False
 
 

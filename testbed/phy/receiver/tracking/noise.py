@@ -50,7 +50,12 @@ class NoiseTracker:
         elif (sums > self._limits).any():
             return False
         scatter = _DEVIATIONS / (count := int(values.sum())) ** 0.5
-        return bool(_USUAL[0] - scatter < sums.sum() / count < _USUAL[1] + scatter)
+        # An estimate from one frame is soon replaced, as too much expected noise spoils the soft bits.
+        return bool(
+            _USUAL[0] + scatter * (-1 if self._weight > _FRESH else 0.5)
+            < sums.sum() / count
+            < _USUAL[1] + scatter
+        )
 
     def measure(self, residual: Complex, unknowns: float) -> tuple[Mask, Complex]:
         """Find the bursts in an unusual frame, and the noise between them if that has changed too.

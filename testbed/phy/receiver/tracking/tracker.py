@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
-from testbed.arrays import Complex, Mask
+from testbed.arrays import Complex, Mask, Real
 from testbed.phy.frame import Layout
 from testbed.phy.receiver.demodulation import Demodulator
 from testbed.phy.receiver.estimation import Reception
@@ -24,6 +24,7 @@ _SETTLED = 0.1  # the share of the pilots' residual that a pass removed, at whic
 _WALK_REMOVED = 0.07  # of the variance of a walk's step, which puts a sixth of that between the subcarriers
 _NEGLIGIBLE = 0.02  # of the noise: interference between subcarriers that is not worth a second FFT
 _CFO_GAIN, _SFO_GAIN = 0.2, 0.1  # the shares of a frame's measured errors that go into the clocks
+_SLIP, _DRIFTING_FRAMES = 0.35, 8  # samples: far more than noise or a tracked SFO gives within so many frames
 _DC_MEMORY = 64  # frames; the signal's own mean then leaves −35 dB on the subcarrier at DC
 _DC_JUMP = 30.0  # times the power by which the signal's mean scatters
 
@@ -54,9 +55,9 @@ class Tracker:
         self.cancellation: tuple[float, float] | None = None  # the last frame's own signal, and what it left
         self.own_missing = False
 
-    def restart(self) -> None:
-        """Forget the channel, as the timing has been found anew."""
-        self._channel.filter.reset()
+    def restart(self, *, warm: bool) -> None:
+        """Take up a timing that has been found anew, with the taps from before the gap if ``warm``."""
+        self._channel.filter.rewind() if warm else self._channel.reset()
         self._dc_frames = 0
 
     def estimate(self, clock: Clock, start: int, period: int, own: Canceller | None) -> Reception:
@@ -129,13 +130,22 @@ class Tracker:
             grid.moments @ each for each in (clean, clean * channel.phases)
         )
         slope = (count * moment - first * phase) / (count * second - first**2 + 1e-9)
-        drift = channel.advance / max((self._start - clock.sent) / grid.form.period, 1) + channel.drift()
+        drift = (channel.advance / frames if (frames := self._frames_since()) else 0.0) + channel.drift()
         return Clock(
             self._start,
             clock.arrival(self._start) - channel.advance,
             clock.cfo + float(slope) / (2 * np.pi * grid.form.period) * (1.0 if was_new else _CFO_GAIN),
             clock.sfo + _SFO_GAIN * drift / grid.form.period,
         )
+
+    @property
+    def has_slipped(self) -> bool:
+        """Whether the last frame lay too far from its place for the clocks' drift, as after a short gap."""
+        return 0 < self._frames_since() < _DRIFTING_FRAMES and abs(self._channel.advance) > _SLIP
+
+    def _frames_since(self) -> float:
+        """Count the frames since the clock was set. It is 0 for the frame that a search has just timed."""
+        return (self._start - self._clock.sent) / self._grid.form.period
 
     def _place(self) -> Complex:
         """Place each symbol's window by the clock, and read the samples that they span."""
@@ -209,9 +219,24 @@ class Tracker:
             self._spectra, grid.subcarriers, turns, grid.scale, grid.phasors, self._cells
         )
 
+    @property
+    def had_canceller(self) -> bool:
+        """Whether the node's own signal was subtracted from the last frame."""
+        return self._own is not None
+
+    def leftover(self) -> tuple[Complex, int]:
+        """Give the samples that ``learn`` left of a frame that had no canceller, and their first index."""
+        error, totals = self._weighted_error()
+        return error * np.float32(len(totals) * self._grid.form.fft_size / totals.sum()), self._first
+
     def _teach_canceller(self, *, flaws: bool = True) -> None:
-        """Turn the weighted residual back into samples, and correct the canceller by them."""
         assert self._own is not None
+        error, totals = self._weighted_error()
+        cells = float(totals / self._grid.weights @ self._activity.any(axis=0))
+        self._own.update(error, self._middles, self._activity * totals, cells, flaws=flaws)
+
+    def _weighted_error(self) -> tuple[Complex, Real]:
+        """Turn the weighted residual back into samples. Also gives the sum of each symbol's weights."""
         grid, size, firsts = self._grid, self._grid.form.fft_size, self._demodulator.firsts
         unknown, totals = np.array([grid.noise.shares, self._channel.signal_power()]), np.empty(len(firsts))
         frame_kernels.weigh_spectra(
@@ -228,5 +253,4 @@ class Tracker:
         windows = fft.ifft(self._spectra, overwrite_x=True)
         error = np.zeros((len(windows), firsts[-1] + size), np.complex64)
         frame_kernels.paste_windows(windows, firsts, self._tone * np.float32(len(grid.ramp) / size), error)
-        cells = float(totals / grid.weights @ self._activity.any(axis=0))
-        self._own.update(error, self._middles, self._activity * totals, cells, flaws=flaws)
+        return error, totals
