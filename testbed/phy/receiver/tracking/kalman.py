@@ -24,6 +24,7 @@ _SLOPE_MEMORY = 0.995  # for each frame, so that a slope that is not observed di
 _JUMP, _COMMON_JUMP = 12.0, 1.8
 _JUMP_SLOPE = 0.1  # of a jump's power may be a new slope
 _SUSPECT_FRAMES = 5  # a gap is noticed sooner
+_SPARED = 0.1  # of what another period gives a mode, at the same mean power
 _CROWDED = 0.12  # unknowns for each value, from which the Gram matrix's eigenvalues come near 2
 _FORGOTTEN = 10.0  # times the largest prior variance: such a mode has not been observed for long
 
@@ -40,6 +41,10 @@ class ModeFilter:
         self._back = np.ascontiguousarray(np.conj(self._taps.T))
         self._wander, self._frames = modes.variances[2], 1.0
         self._past: deque[tuple[Complex, Real, Real, float]] = deque(maxlen=_SUSPECT_FRAMES)
+        # What a period seems to show of the modes that its beams spare is crosstalk from the others.
+        shares = modes.powers / modes.powers.mean(axis=1, keepdims=True)
+        self._shown_powers = modes.powers * (shares > _SPARED * shares.max(axis=0))
+        self._is_partial = not self._shown_powers.all()
         self._first = np.stack([modes.variances[0], np.zeros(count), modes.variances[1]])
         # The accepted state, this frame's prediction, and its estimate. A covariance is P₀₀, P₀₁ and P₁₁.
         self._means = np.zeros((3, 2, antennas, count), complex)
@@ -91,6 +96,9 @@ class ModeFilter:
         """
         gradient = (correlations.reshape(-1, len(self._back)) @ self._back).reshape(self._means.shape[1:])
         information, before = moments @ self.modes.powers, self._means[2].copy()
+        if self._is_partial:
+            shown = moments[0] @ self._shown_powers > information[0] / 2
+            gradient, information = gradient * shown, information * shown
         moved, self.absorbed = _update(gradient, information, self._means, self._covariances, self._surprise)
         # With few values for each unknown the modes are far from orthogonal, and a full step can overshoot.
         if (crowding := self.absorbed / cells) > _CROWDED:
