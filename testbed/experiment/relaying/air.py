@@ -16,11 +16,16 @@ from testbed.link.state import LinkState, RxFrame, TxFrame
 from testbed.model import LINKS, Design
 from testbed.records.run import RunRecord, StepCaptures
 
+_VESTIGE = 0.05  # of a hop's rate in its better period
 _OVERHEAD_WEIGHT = 0.85  # a real code reaches this share of the rate, but all of any gain in it
 
 
 class Air:
-    """Carries the frames of one ``plan``, which follows from one sounding and one design."""
+    """Carries the frames of one ``plan``, which follows from one sounding and one design.
+
+    A ``lean`` plan keeps a hop silent in a period in which it would carry next to nothing. In a stream, that
+    period would set its receiver's one gain.
+    """
 
     def __init__(
         self,
@@ -31,6 +36,7 @@ class Air:
         own: UserAlgorithms,
         *,
         trial: bool = False,
+        lean: bool = False,
     ) -> None:
         self._stations, self._own, self.record, self.model = stations, own, record, model
         states: list[dict[str, LinkState]] = [{}, {}]
@@ -43,6 +49,9 @@ class Air:
                     states[period][hop] = LinkState(
                         hop, layout, predicted, senders[sender].power, bursts[hop], record.setup.mcs
                     )
+        if lean:
+            states = _without_vestiges(states)
+        for period in (0, 1):
             links = {"relay": "rr" if "rd" in states[period] else "sr", "destination": "rd"}
             self.gains_db.append(
                 {node: first_gain_db(model, design, period, link) for node, link in links.items()}
@@ -86,6 +95,14 @@ class Air:
             if found.reception and any(stream.found.header for stream in found.streams):
                 self.cfos[hop] = found.reception.demodulator.cfo  # crystals drift
         return step, rx_frames
+
+
+def _without_vestiges(states: list[dict[str, LinkState]]) -> list[dict[str, LinkState]]:
+    best = {hop: max((each[hop].predicted for each in states if hop in each), default=0.0) for hop in HOPS}
+    return [
+        {hop: state for hop, state in each.items() if state.predicted >= _VESTIGE * best[hop]}
+        for each in states
+    ]
 
 
 def _sounded_bursts(model: BenchModel, hop: str) -> BurstCount:

@@ -31,7 +31,7 @@ class Planner:
         self.air: Air | None = None
 
     @contextmanager
-    def sounded(self, design: str, emit: Listener) -> Iterator[Air]:
+    def sounded(self, design: str, emit: Listener, *, lean: bool = False) -> Iterator[Air]:
         """Sound the bench, and yield the air of that ``design``. It is kept if no error follows.
 
         Pilots that are missing raise a ``DeliveryError`` for their hop.
@@ -42,7 +42,7 @@ class Planner:
         self.record = self.record if self.air else record
         try:
             model, designs = prepare(self._config, record, self._stations, self._own, emit)
-            yield (air := Air(self._stations, record, model, designs[design], self._own))
+            yield (air := Air(self._stations, record, model, designs[design], self._own, lean=lean))
         except NoPilotError as error:
             hop = "sr" if "pilots-source" in record.steps else "rd"  # the relay's pilots go first
             raise DeliveryError(f"the hop from {hop_name(hop)} carries nothing: {error}", hop) from error

@@ -52,14 +52,12 @@ class Threads:
     Each reader may fall behind its radio by ``backlog`` blocks.
     """
 
-    def __init__(
-        self, workers: Sequence[Worker], timer: Reader, block_s: float, start_s: float, backlog: int
-    ) -> None:
+    def __init__(self, workers: Sequence[Worker], timer: Reader, block_s: float, backlog: int) -> None:
         jobs = [
             (each.name, each.read_ahead(backlog, block_s)) for each in workers if isinstance(each, Reader)
         ]
-        self._timer, self._block_s, self.now_s = timer, block_s, start_s
-        self._anchor = start_s, time.monotonic()  # the radios' time at the last gap, and the host's
+        self._timer, self._block_s, self.now_s = timer, block_s, 0.0
+        self._anchor = 0.0, time.monotonic()  # the radios' time at the last gap, and the host's
         self._blocks = self._gaps = 0
         self._polled_s = time.monotonic()
         self._errors: list[BaseException] = []

@@ -11,7 +11,7 @@ from testbed.bench.radios import silent_afterwards
 from testbed.bench.station import Station
 from testbed.bench.streams import StationStream
 from testbed.config.bench import Config
-from testbed.errors import SpoiledCaptureError
+from testbed.errors import SpoiledCaptureError, TooSlowError
 from testbed.events import Event, Listener, Stage
 from testbed.experiment.relaying.planner import Planner
 from testbed.experiment.streaming.pace import Pace
@@ -69,7 +69,7 @@ class StreamingRelay:
         self._now_s = self._predicted = 0.0  # the radios' time, and the integral of the predicted rate
         self._first_s: float | None = None  # of the first payload
         self._dead: tuple[str, float, int] | None = None  # a hop, since when, and the soundings until then
-        self._simulated = False
+        self._simulated, self._ticked_s = False, time.monotonic()
 
     @property
     def record(self) -> RunRecord:
@@ -130,7 +130,7 @@ class StreamingRelay:
         self._check_patience()
         started, session, queue_s = time.monotonic(), None, self._config.stream.queue_s
         try:
-            with self._planner.sounded(self._design, self._begin_stage) as air:
+            with self._planner.sounded(self._design, self._begin_stage, lean=True) as air:
                 if self._stop.is_set():
                     raise _StoppedError
                 session = Session(
@@ -154,8 +154,8 @@ class StreamingRelay:
                 str(error.__cause__ or error),
             )
         finally:
-            self.packets.sounding_s += (host_s := time.monotonic() - started)
-            self._tick(self._now_s + (0.0 if self._simulated else host_s))
+            self.packets.sounding_s += time.monotonic() - started
+            self._count_pause()
         self._tick(self._simulated_s() or self._now_s)
         self._report()
         return None if self._is_over() else session
@@ -171,15 +171,17 @@ class StreamingRelay:
         started, self._flow.is_open = time.monotonic(), False
         began_s = self._now_s
         try:
-            with session.running(self._now_s, self._simulated) as clock:
-                self.session, began_s, host_s = session, clock.now_s, time.monotonic()
+            with session.running(self._simulated) as clock:
+                self._count_pause()
+                origin_s = 0.0 if self._simulated else self._now_s
+                self.session, began_s, host_s = session, origin_s + clock.now_s, time.monotonic()
                 pace, watch = (
                     None if self._simulated else Pace(session),
                     _Watch(session, began_s, self._design == CHOSEN),
                 )
                 while not self._is_over():
                     clock.advance()
-                    self._tick(clock.now_s)
+                    self._tick(origin_s + clock.now_s)
                     if paced and (early_s := clock.now_s - began_s + host_s - time.monotonic()) > 0:
                         time.sleep(early_s)
                     if not self._flow.is_open and session.is_ready:
@@ -193,6 +195,9 @@ class StreamingRelay:
                         )
                     if self._needs_sounding(watch) and not (pace and pace.is_struggling):
                         break
+        except TooSlowError:
+            self.log.warnings = []  # its own advice replaces the earlier one
+            raise
         finally:
             self._report(least_s=0.0)
             self.session, streamed_s = None, self._now_s - began_s
@@ -234,8 +239,12 @@ class StreamingRelay:
         with silent_afterwards({station.name: station}):
             return StationStream(station, StreamSetup(self._config.loop.frame_samples, transmit=False)).due_s
 
+    def _count_pause(self) -> None:
+        """While no samples flow, the host's clock tells the radios' time, unless they have their own."""
+        self._tick(self._now_s + (0.0 if self._simulated else time.monotonic() - self._ticked_s))
+
     def _tick(self, now_s: float) -> None:
-        self._now_s = now_s
+        self._now_s, self._ticked_s = now_s, time.monotonic()
         if self._first_s is not None:
             self.log.elapsed_s = now_s - self._first_s
 

@@ -75,7 +75,7 @@ class Session:
         self.workers: list[Worker] = []
 
     @contextmanager
-    def running(self, start_s: float, simulated: bool) -> Iterator[Lockstep | Threads]:
+    def running(self, simulated: bool) -> Iterator[Lockstep | Threads]:
         """Start all three radios, and yield the clock that serves them. They are silent on leaving."""
         queue_s = self._queue_s or (0.0 if simulated else _QUEUE_S)
         blocks = min(
@@ -103,7 +103,7 @@ class Session:
         clock: Lockstep | Threads | None = None
         try:
             with silent_afterwards(self._stations):
-                clock = self._start(blocks, start_s, kept)
+                clock = self._start(blocks, kept)
                 try:
                     yield clock
                 finally:
@@ -141,7 +141,7 @@ class Session:
             for hop, reader in zip(HOPS, self._readers, strict=True)
         )
 
-    def _start(self, blocks: int, start_s: float, kept: KeptCaptures | None) -> Lockstep | Threads:
+    def _start(self, blocks: int, kept: KeptCaptures | None) -> Lockstep | Threads:
         stations, plan, frame = self._stations, self.air.plan, self.air.record.band.period
         backoffs_db = {}
         for hop, (sender, receiver) in HOPS.items():
@@ -189,7 +189,7 @@ class Session:
             transmitter.step()
         if streams["relay"].due_s is not None:
             return Lockstep(source, (relay, self._relay), destination)
-        return Threads(self.workers, destination, self.block_s, start_s, self.backlog)
+        return Threads(self.workers, destination, self.block_s, self.backlog)
 
     def _count(self, period: int) -> None:
         if self._flow.is_open:

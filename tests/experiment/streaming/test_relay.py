@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from testbed.analysis.user_algorithms import UserAlgorithms
 from testbed.arrays import mean_power
 from testbed.events import StreamStatus
 from testbed.experiment.bench import open_bench
+from testbed.experiment.relaying.air import _without_vestiges
 from testbed.experiment.streaming import hop, relay
 from testbed.experiment.streaming.relay import StreamingRelay
 from testbed.link import DeliveryError
@@ -175,3 +177,9 @@ def test_nodes_that_take_turns_overlap_again_once_the_isolation_is_better(monkey
     run = Watched(monkeypatch, small_bench(LINKS | {"rr": {"real": [[10 ** (72 / 20)]]}}), 160, isolate)
     assert run.engine.packets.soundings == 2
     assert run.statuses[-2].delivered_mbit_s > 1.3 * run.statuses[1].delivered_mbit_s
+
+
+def test_a_hop_with_a_vestige_of_power_in_a_period_rests_in_it():
+    weak, strong, other = (SimpleNamespace(predicted=bits) for bits in (0.1, 7.0, 2.0))
+    states = [{"sr": strong, "rd": other}, {"sr": weak, "rd": strong}]
+    assert _without_vestiges(states) == [{"sr": strong, "rd": other}, {"rd": strong}]
