@@ -3,6 +3,7 @@
 import threading
 import time
 from collections.abc import Mapping
+from dataclasses import replace
 
 from testbed.analysis.bench_model import BenchModel
 from testbed.analysis.user_algorithms import UserAlgorithms
@@ -17,9 +18,10 @@ from testbed.experiment.relaying.planner import Planner
 from testbed.experiment.streaming.pace import Pace
 from testbed.experiment.streaming.session import Session
 from testbed.experiment.streaming.status import StatusMeter
+from testbed.experiment.streaming.watch import Outage, Watch, shortfalls
 from testbed.link import DeliveryError
 from testbed.link.flow import Flow
-from testbed.link.log import HOPS, NodeTotals, PacketLog, StreamLog
+from testbed.link.log import NodeTotals, PacketLog, StreamLog
 from testbed.link.stream import hop_name
 from testbed.link.traffic import Traffic
 from testbed.records.calibration import Calibration
@@ -27,11 +29,6 @@ from testbed.records.run import CHOSEN, HALF_DUPLEX, RunRecord
 from testbed.streaming import StreamSetup, streaming_radios
 
 _STATUS_S = 0.1
-_STALE_S = 1.0  # a sounding takes a second or two, so a change must last to be worth one
-_QUIETER = 5.0  # 7 dB less of the relay's own signal is worth a new design
-_DEAD_S, _DEAD_ROUND_TRIPS = 0.4, 6  # without a good block; rate control finds the lowest rate sooner
-_SHORTFALL, _FEWEST_FRAMES = 0.4, 20  # a hop carries about 0.75 of the prediction, and 0.55 among bursts
-_LEAST_SOUNDINGS = 2  # before a hop is given up, so that a changed room gets a design of its own
 
 
 class _StoppedError(Exception):
@@ -68,7 +65,8 @@ class StreamingRelay:
         self._meter = StatusMeter(self._flow, self.packets, self.log)
         self._now_s = self._predicted = 0.0  # the radios' time, and the integral of the predicted rate
         self._first_s: float | None = None  # of the first payload
-        self._dead: tuple[str, float, int] | None = None  # a hop, since when, and the soundings until then
+        self._outage: Outage | None = None
+        self._last_good_try = 0  # the number of the sounding whose design last worked
         self._simulated, self._ticked_s = False, time.monotonic()
 
     @property
@@ -102,23 +100,8 @@ class StreamingRelay:
             self.packets.delivered_bytes = self._flow.delivered_bytes
             self.packets.longest_queue_bytes = self._flow.longest_queue_bytes
             self._report(least_s=0.0)
-            self.log.warnings += self._shortfalls()
-
-    def _shortfalls(self) -> list[str]:
-        """Warn of each hop that carried far less than the designs were to give."""
-        predicted, band, warnings = self.log.rate_predicted, self.record.band, []
-        for name, totals in self.packets.hops.items():
-            if not predicted or self.record.setup.mcs or totals.frames < _FEWEST_FRAMES:
-                continue
-            rate = totals.intact_bits / (totals.frames * band.period * band.occupancy)
-            if rate < _SHORTFALL * predicted:
-                failed = 1 - totals.intact_bits / totals.payload_bits if totals.payload_bits else 1.0
-                warnings.append(
-                    f"The hop from {hop_name(name)} carried {rate:.2f} bits per channel use, where the "
-                    f"design predicted {predicted:.2f}, and lost {failed:.0%} of its blocks. Look for a "
-                    "neighbour, a room that moves fast, or phase noise."
-                )
-        return warnings
+            if self.log.rate_predicted and not self.record.setup.mcs:
+                self.log.warnings += shortfalls(self.packets, self.record.band, self.log.rate_predicted)
 
     def _is_over(self) -> bool:
         if self._stop.is_set() or (self._first_s is not None and self._flow.done):
@@ -149,10 +132,7 @@ class StreamingRelay:
             if self.model is None:
                 raise
             hop = error.hop if isinstance(error, DeliveryError) else "sr"
-            self._dead, self._why = (
-                self._dead or (hop, self._now_s, self._planner.tries - 1),
-                str(error.__cause__ or error),
-            )
+            self._note(Outage(hop, self._now_s, str(error.__cause__ or error)))
         finally:
             self.packets.sounding_s += time.monotonic() - started
             self._count_pause()
@@ -175,16 +155,14 @@ class StreamingRelay:
                 self._count_pause()
                 origin_s = 0.0 if self._simulated else self._now_s
                 self.session, began_s, host_s = session, origin_s + clock.now_s, time.monotonic()
-                pace, watch = (
-                    None if self._simulated else Pace(session),
-                    _Watch(session, began_s, self._design == CHOSEN),
-                )
+                pace = None if self._simulated else Pace(session)
+                watch = Watch(session, self._flow, began_s, may_overlap=self._design == CHOSEN)
                 while not self._is_over():
                     clock.advance()
                     self._tick(origin_s + clock.now_s)
                     if paced and (early_s := clock.now_s - began_s + host_s - time.monotonic()) > 0:
                         time.sleep(early_s)
-                    if not self._flow.is_open and session.is_ready:
+                    if not self._flow.is_open and watch.may_begin(self._now_s):
                         self._flow.is_open = True
                         self._first_s = self._now_s if self._first_s is None else self._first_s
                     self._report()
@@ -208,27 +186,26 @@ class StreamingRelay:
             for worker in session.workers:
                 self.log.nodes[worker.name].cpu_s += worker.cpu_s
 
-    def _needs_sounding(self, watch: "_Watch") -> bool:
-        session = watch.session
-        hop, since_s = watch.weakest(self._now_s)
-        silent_s = self._now_s - since_s - session.backlog * session.block_s
-        if silent_s > max(_DEAD_S, _DEAD_ROUND_TRIPS * session.round_trip * session.block_s):
-            self._dead = self._dead or (hop, since_s, self._planner.tries - 1)
-            self._why = _why_dead(session, hop)
-            return True
-        if all(each.passed_blocks for each in session.hops.values()):
-            self._dead = None
-        return session.is_clipping or watch.stale_s(self._now_s) > _STALE_S
+    def _needs_sounding(self, watch: Watch) -> bool:
+        outage = watch.outage(self._now_s)
+        if watch.has_worked:
+            self._outage, self._last_good_try = None, self._planner.tries
+        if outage:
+            self._note(outage)
+        return outage is not None or watch.is_stale(self._now_s)
+
+    def _note(self, outage: Outage) -> None:
+        """Keep the latest cause, and the earliest time."""
+        self._outage = replace(outage, since_s=self._outage.since_s) if self._outage else outage
 
     def _check_patience(self) -> None:
-        if self._dead is None:
+        """Give up after the patience, but not before a changed room has had a design of its own."""
+        if (outage := self._outage) is None or self._planner.tries < max(self._last_good_try, 1) + 1:
             return
-        hop, since_s, soundings = self._dead
-        waited_s = self._now_s - since_s
-        if waited_s >= self._patience_s and self._planner.tries - soundings >= _LEAST_SOUNDINGS:
+        if (waited_s := self._now_s - outage.since_s) >= self._patience_s:
+            name = hop_name(outage.hop)
             raise DeliveryError(
-                f"the hop from {hop_name(hop)} carried nothing for {waited_s:.1f} s: {self._why}",
-                hop,
+                f"the hop from {name} carried nothing for {waited_s:.1f} s: {outage.why}", outage.hop
             )
 
     def _simulated_s(self) -> float | None:
@@ -252,46 +229,3 @@ class StreamingRelay:
         if self.log.elapsed_s - self._meter.time_s > least_s:
             self.packets.delivered_bytes = self._flow.delivered_bytes
             self._emit(self._meter.report(self.session.hops if self.session else {}))
-
-
-class _Watch:
-    """Remembers when each hop last carried a block, and when the design last suited the room."""
-
-    def __init__(self, session: Session, now_s: float, may_overlap: bool) -> None:
-        self._may_overlap, self._loudest = may_overlap, 0.0
-        self.session, self._fresh_s, self._checked_s = session, now_s, now_s
-        self._passed = dict.fromkeys(HOPS, (0, now_s))
-
-    def weakest(self, now_s: float) -> tuple[str, float]:
-        """Name the hop that has gone longest without a good block, and say since when."""
-        for name, hop in self.session.hops.items():
-            if hop.passed_blocks > self._passed[name][0]:
-                self._passed[name] = hop.passed_blocks, now_s
-        # A relay that has lost the source may fall silent too, a few frames later.
-        name = min(self._passed, key=lambda name: self._passed[name][1] - (name == "sr") * _STATUS_S)
-        return name, self._passed[name][1]
-
-    def stale_s(self, now_s: float) -> float:
-        """Say for how long the room has been far from the one that the design began with."""
-        if now_s - self._checked_s > _STATUS_S / 4:
-            # Nodes that take turns have the same rates at any isolation, but with more they could overlap.
-            power = self.session.hops["sr"].receiver.alone_power or 0.0
-            self._loudest = max(self._loudest, power)
-            is_stale = self.session.air.plan.stale or (self._may_overlap and power < self._loudest / _QUIETER)
-            self._checked_s, self._fresh_s = now_s, self._fresh_s if is_stale else now_s
-        return self._checked_s - self._fresh_s
-
-
-def _why_dead(session: Session, name: str) -> str:
-    hop, mcs = session.hops[name], session.air.record.setup.mcs
-    if hop.receiver.clock is None:
-        why = (
-            f"noise or interference hides its frames from the {HOPS[name][1]}, so even the lowest rate fails"
-        )
-    elif hop.latest and not any(stream.found.blocks for stream in hop.latest.decoded.streams):
-        why = "its SINR is too low for even the lowest rate"
-    else:
-        why = "its blocks fail their checksums"
-    return why + (
-        f". The config fixes {mcs}, which needs an SINR of {mcs.threshold_db:.1f} dB" if mcs else ""
-    )

@@ -12,9 +12,11 @@ from testbed.arrays import mean_power
 from testbed.events import StreamStatus
 from testbed.experiment.bench import open_bench
 from testbed.experiment.relaying.air import _without_vestiges
-from testbed.experiment.streaming import hop, relay
+from testbed.experiment.streaming import hop, watch
 from testbed.experiment.streaming.relay import StreamingRelay
+from testbed.experiment.streaming.session import Session
 from testbed.link import DeliveryError
+from testbed.link.flow import Flow
 from testbed.link.traffic import RandomTraffic
 from tests.benches import bench
 
@@ -121,7 +123,7 @@ def fade(engine, name, loss_db):
 
 
 def test_the_rate_follows_a_fade_and_the_design_is_renewed_and_the_sounding_counts(monkeypatch):
-    monkeypatch.setattr(relay, "_STALE_S", 0.3)
+    monkeypatch.setattr(watch, "_STALE_S", 0.3)
     config = small_bench(call_time_s=0.002)
     run = Watched(monkeypatch, config, 250, lambda engine, count: count == 25 and fade(engine, "source", 12))
     log, packets, statuses = run.engine.log, run.engine.packets, run.statuses
@@ -173,7 +175,7 @@ def test_nodes_that_take_turns_overlap_again_once_the_isolation_is_better(monkey
             medium.paths["relay", "relay"] = replace(path, taps=path.taps / 100)
             raw_stream(engine, "relay")._reception._links.clear()
 
-    monkeypatch.setattr(relay, "_STALE_S", 0.1)
+    monkeypatch.setattr(watch, "_STALE_S", 0.1)
     run = Watched(monkeypatch, small_bench(LINKS | {"rr": {"real": [[10 ** (72 / 20)]]}}), 160, isolate)
     assert run.engine.packets.soundings == 2
     assert run.statuses[-2].delivered_mbit_s > 1.3 * run.statuses[1].delivered_mbit_s
@@ -183,3 +185,17 @@ def test_a_hop_with_a_vestige_of_power_in_a_period_rests_in_it():
     weak, strong, other = (SimpleNamespace(predicted=bits) for bits in (0.1, 7.0, 2.0))
     states = [{"sr": strong, "rd": other}, {"sr": weak, "rd": strong}]
     assert _without_vestiges(states) == [{"sr": strong, "rd": other}, {"rd": strong}]
+
+
+def test_receivers_that_always_clip_and_never_get_ready_do_not_keep_the_radios_on_for_ever(monkeypatch):
+    monkeypatch.setattr(Session, "is_ready", False)
+    monkeypatch.setattr(Session, "is_clipping", True)
+    monkeypatch.setattr(watch, "_STUCK", 0.3)
+    assert Watched(monkeypatch, small_bench(), 20).engine.packets.delivered_bytes > 0
+
+
+def test_payload_that_is_stuck_while_blocks_pass_is_given_up(monkeypatch):
+    monkeypatch.setattr(Flow, "_deliver", lambda flow: None)
+    monkeypatch.setattr(watch, "_STUCK", 0.3)
+    with pytest.raises(DeliveryError, match="loses the same bytes"):
+        Watched(monkeypatch, small_bench(), 10_000, patience_s=0.1)
