@@ -37,7 +37,9 @@ def browser():
             "Chromium is missing: apt-get install chromium"
         )
     with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=path, args=["--disable-gpu"])
+        yield playwright.chromium.launch(
+            executable_path=path, args=["--disable-gpu", "--disable-software-rasterizer"]
+        )
 
 
 @pytest.fixture
@@ -72,6 +74,7 @@ def served(stack, open_text, tmp_path):
 def _lean(monkeypatch):
     """Save CPU with fewer updates, and let a loaded machine take its time to open the page."""
     monkeypatch.setattr("testbed.monitor.session._UPDATE_S", 0.4)
+    monkeypatch.setattr("testbed.monitor.server._PUSH_S", 0.3)
     monkeypatch.setattr("testbed.monitor.permit.FIRST_PAGE_S", 120.0)
 
 
@@ -80,7 +83,7 @@ def shows(page, element, value, tolerance):
         words = page.text_content(element).replace("%", " ").split()
         return words[0] != "–" and abs(float(words[0]) - value) <= tolerance
 
-    wait_until(lambda: near() or page.wait_for_timeout(100))
+    wait_until(lambda: near() or page.wait_for_timeout(250))
 
 
 def plotted(page, plot, source="data"):
@@ -169,14 +172,16 @@ def test_a_dead_radio_is_named_and_sending_does_not_come_back_by_itself(served, 
     expect(page.locator("#offline")).to_be_visible()
 
 
-def test_listening_shows_a_neighbour_and_finds_a_free_channel(served, visit):
+def test_listening_shows_a_neighbour_and_finds_a_free_channel(served, visit, monkeypatch):
     wifi = {"kind": "bursty", "inr_db": 25, "duty": 0.3, "frequency_hz": 2.4e9 + 2e5, "bandwidth_hz": 2e5}
     session, address, _ = served(
         relay_alone(simulation={"neighbours": {"wifi": wifi}}, loop={"listen_s": 0.02})
     )
+    with monkeypatch.context() as hurry:
+        hurry.setattr("testbed.monitor.session._UPDATE_S", 0.0)
+        wait_until(lambda: session.board.updates > 30)
     page = visit(address)
     assert page.locator("#start, #tx-relay, #isolation").count() == 0
-    wait_until(lambda: session.board.updates > 20)
     shows(page, "#duty-relay", 30, 4)
     shows(page, "#floor-relay", -112.2, 0.5)
     spectrum = plotted(page, "spectrum-relay")
