@@ -51,7 +51,8 @@ class Interval(BaseModel):
     def total(cls, intervals: Iterable["Interval"]) -> "Interval":
         """Add up at least one interval."""
         rows = [vars(each) for each in intervals]
-        return cls.model_construct(**{key: sum(row[key] for row in rows) for key in rows[0]})
+        sums: dict[str, Any] = {key: sum(row[key] for row in rows) for key in rows[0]}
+        return cls.model_construct(**sums)
 
     def figures(self) -> dict[str, Any]:
         """Return the means and the counts. A mean of nothing is None."""

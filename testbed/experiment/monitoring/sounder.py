@@ -199,7 +199,7 @@ class Sounder:
         self._emit(replace(self._record, setup=self._setup(gains_db), steps=steps))
 
     def _sounded(self) -> Sounded:
-        gains_db = {name: sender.gain_db for name, sender in self._senders.items()}
+        gains_db: dict[str, float] = {name: sender.gain_db for name, sender in self._senders.items()}
         return Sounded(
             self._setup(gains_db),
             self._record.assumed,

@@ -1,9 +1,12 @@
 """Running a stream's workers: in one thread on a simulated clock, or in a thread each on the wall clock."""
 
 import gc
+import os
 import threading
 import time
 from collections.abc import Callable, Sequence
+
+import psutil
 
 from testbed.errors import RadioError, StreamStoppedError
 from testbed.experiment.streaming.nodes import Reader, Transmitter, Worker
@@ -60,6 +63,7 @@ class Threads:
         self._anchor = 0.0, time.monotonic()  # the radios' time at the last gap, and the host's
         self._blocks = self._gaps = 0
         self._polled_s = time.monotonic()
+        self._core = _shared_core()
         self._errors: list[BaseException] = []
         self._failed, self._ending = threading.Event(), False
         self._moved = {worker: (worker.blocks, time.monotonic()) for worker in workers}
@@ -108,6 +112,8 @@ class Threads:
 
     def _serve(self, step: Callable[[], None]) -> None:
         try:
+            if self._core is not None:
+                os.sched_setaffinity(0, {self._core})  # this thread's alone
             while not self._ending:
                 if time.monotonic() - self._polled_s < _UNWATCHED_S:
                     step()
@@ -117,3 +123,15 @@ class Threads:
             self._errors.append(error)
             self.end()  # the other transmitters run dry, even if nobody looks
             self._failed.set()
+
+
+def _shared_core() -> int | None:
+    """Choose one core for all the threads, on a host with two that allows it.
+
+    They take turns in one interpreter, and passing it between two cores nearly doubles their CPU time. With
+    more cores, the compiled stages can run side by side.
+    """
+    if not hasattr(os, "sched_getaffinity") or len(cores := os.sched_getaffinity(0)) != 2:
+        return None
+    core = psutil.Process().cpu_num()
+    return core if core in cores else None

@@ -164,7 +164,8 @@ class StreamReceiver(Generic[D]):
 
     def _next_step(self) -> Callable[[], TrackedFrame[D] | None] | None:
         """Choose the work whose samples end first, so that the size of the pieces changes nothing."""
-        end, step = np.inf, None
+        step: Callable[[], TrackedFrame[D] | None] | None = None
+        end = np.inf
         if (clock := self.clock) is None:
             first = self._search.first if self._candidate is None else self._candidate - MARGIN
             end, step = first + self._span, self._look if self._candidate is None else self._identify
@@ -238,14 +239,16 @@ class StreamReceiver(Generic[D]):
     def _track(self, slot: Slot, clock: Clock) -> TrackedFrame[D] | None:
         arrival = clock.arrival(slot.start)
         if arrival < self._ring.oldest:  # the sender has stood still
-            return self._lose(self._ring.end - self._span)
+            self._lose(self._ring.end - self._span)
+            return None
         own = self._canceller(round(arrival) - MARGIN)
         decoded = self._decode(self._tracker.estimate(clock, slot.start, slot.period, own))
         if self._tracker.own_missing:
             self._lose_own(round(arrival) + self._period)
         # A header survives a gap of whole frames, or of a sample or two.
         if decoded.number is not None and (decoded.number != slot.number or self._tracker.has_slipped):
-            return self._lose(round(arrival) - MARGIN)
+            self._lose(round(arrival) - MARGIN)
+            return None
         found = decoded.number is not None
         self.clock, self._next = self._tracker.learn(decoded.known, found=found), slot.number + 1
         if self._own and found:

@@ -67,7 +67,7 @@ def _subtract_blocks(samples: Any, blocks: Any, hop: int, left: Any) -> tuple[fl
                     real + product.real,
                     imaginary + product.imag,
                 )
-            energy, cross = energy + power, cross + complex(real, imaginary)
+            energy, cross = energy + np.float64(power), cross + complex(real, imaginary)
     return energy, cross
 
 

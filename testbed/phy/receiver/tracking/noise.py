@@ -70,8 +70,7 @@ class NoiseTracker:
             # The fit took up a share of the noise on its own cells, and adds as much to the others.
             absorbed = min(unknowns / np.count_nonzero(clean), _MOST_ABSORBED)
             self._adopt(
-                noise_across_band(errors[:, clean], subcarrier[clean], self._width, shape)
-                / (1 - absorbed) ** 2
+                noise_across_band(errors[:, clean] / (1 - absorbed), subcarrier[clean], self._width, shape)
             )
             self._weight = _FRESH
         if not hit.any():
@@ -94,7 +93,7 @@ class NoiseTracker:
         )
         if abs(change - 1) > _CHANGED:
             before, weight = before * change, _FRESH
-        self._adopt((weight * before + sums) / (weight + counts)[:, None, None], _GROUP)
+        self._adopt(np.divide(weight * before + sums, (weight + counts)[:, None, None]), _GROUP)
         self._weight = min(weight + count, _MEMORY)
 
     def _adopt(self, covariance: Complex, repeats: int = 1) -> None:

@@ -115,7 +115,7 @@ def _align_pilots(
             for m in range(antennas):
                 seen, known = seen + white[a, m, k] * pilots[m, p], known + white[a, m, k] * expected[m, p]
             product, energy, power = (
-                product + known.conjugate() * seen,
+                product + complex(known.conjugate() * seen),
                 energy + _square(known),
                 power + _square(seen),
             )
