@@ -24,6 +24,7 @@ from testbed.phy.receiver.tracking.tracker import Clock, Tracker
 
 _LOST_HEADERS = 2  # in a row; a burst may take one
 _SETTLING_FRAMES = 3  # the first is estimated from its pilots alone, and the next ones learn the slopes
+_OWN_FIRST = 3  # failed searches for the node's own signal, after which it must be too weak to matter
 _WARM_TRIES = 3  # for so long the clocks and the taps from before a gap are better than a new estimate
 _QUICK_TRIES = 8  # searches that follow one another at once. A search is slow, so later ones leave pauses
 _LONGEST_OWN_PAUSE = 200.6  # frames; an own signal that is so hard to find does little harm
@@ -207,6 +208,9 @@ class StreamReceiver(Generic[D]):
     def _look(self) -> None:
         """Look for any frame's preamble."""
         first = self._search.first = max(self._search.first, self._ring.oldest)
+        if self._cancels and self.own_delay is None and self._own_search.failures < _OWN_FIRST:
+            self._search.first += self._period  # under the node's own signal, a search is slow and in vain
+            return
         samples, forms = self._cancelled(first), set()
         for searcher in self._searchers.values():
             assert searcher.layout is not None

@@ -67,26 +67,24 @@ class Tracker:
         samples = self._place()
         self._activity = own.activity(self._middles) if own else np.zeros(1)
         self._own, self.own_missing = own if self._activity.any() else None, False
-        cancelled, left, self._own_error = self._cancel(samples), np.inf, np.inf
+        cancelled, left = self._cancel(samples), np.inf
+        expected = self._own.uncertainty(self._activity) / grid.noise.level if self._own else 0.0
         for number in range(_MOST_PASSES):
-            self._demodulate(cancelled, measure_dc=not number)
+            # A canceller that is doubtful is corrected first, and for that the symbols need not be exact.
+            is_draft = not number and expected >= _DOUBTFUL
+            self._demodulate(cancelled, measure_dc=not number, exact=not is_draft)
             self._channel.fit_pilots()
             if self._slope is not None:
                 self._straighten(self._slope)
-            usual = grid.noise.is_usual(grid.left)
+            usual = not is_draft and grid.noise.is_usual(grid.left)
             self._take_cells()
-            if self._own is None or number == _MOST_PASSES - 1:
-                break
-            if usual and not number:
-                self._own_error = self._own.uncertainty(self._activity) / grid.noise.level
-            if usual and (number or self._own_error < _DOUBTFUL):
-                break
             before, left = left, float(np.vdot(grid.left, grid.left).real)
-            if left > (1 - _SETTLED) * before:
+            if self._own is None or usual or number == _MOST_PASSES - 1 or left > (1 - _SETTLED) * before:
                 break
             self._channel.subtract(self._cells, [])
             self._teach_canceller(flaws=False)
             cancelled = self._own.cancel(samples)
+        self._own_error = expected if usual and not number else np.inf
 
         unknowns = self._channel.filter.absorbed + (self._own.absorbed if self._own and number else 0)
         self._hit, hit_noise = np.zeros(len(grid.times), bool), grid.noise.covariance[None][:0]
@@ -172,7 +170,7 @@ class Tracker:
             return samples
         return cancelled
 
-    def _demodulate(self, samples: Complex, *, measure_dc: bool) -> None:
+    def _demodulate(self, samples: Complex, *, measure_dc: bool, exact: bool) -> None:
         """Take each symbol's FFT, after DC and the CFO within the symbol, and pick out the pilots."""
         grid, sfo, size = self._grid, self._clock.sfo, self._grid.form.fft_size
         if measure_dc:
@@ -180,7 +178,7 @@ class Tracker:
         frame_kernels.cut_windows(samples, self._dc, self._demodulator.firsts, self._tone, grid.windows)
         # An SFO puts a subcarrier beside its bin, and so does a phase that walks within the symbol. To first
         # order, each adds a multiple of the spectrum's slope.
-        worth = _NEGLIGIBLE * grid.noise.level / (self._signal_power + 1e-30)
+        worth = _NEGLIGIBLE * grid.noise.level / (self._signal_power + 1e-30) if exact else np.inf
         drifts, self._slope = (np.pi * sfo * grid.subcarriers[-1]) ** 2 / 9 > worth, None
         if drifts:
             grid.windows[..., [0, -1]] *= 1 - size * sfo / 2
