@@ -156,7 +156,7 @@ class Canceller:
         return left
 
     def uncertainty(self, activity: Real) -> float:
-        """Predict the power that ``signal`` leaves on each antenna."""
+        """Predict the power that ``cancel`` leaves on each antenna."""
         return self._filter.uncertainty(activity.sum(axis=1) / activity.shape[1])
 
     def update(

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import fft
 
 from testbed.arrays import Complex, Mask, Real
+from testbed.dsp.alignment import carrier
 from testbed.phy.frame import Layout
 from testbed.phy.receiver.demodulation import Demodulator
 from testbed.phy.receiver.estimation import Reception
@@ -57,7 +58,10 @@ class Tracker:
 
     def restart(self, *, warm: bool) -> None:
         """Take up a timing that has been found anew, with the taps from before the gap if ``warm``."""
-        self._channel.filter.rewind() if warm else self._channel.reset()
+        if warm:
+            self._channel.filter.rewind()
+        else:
+            self._channel.reset()
         self._dc_frames = 0
 
     def estimate(self, clock: Clock, start: int, period: int, own: Canceller | None) -> Reception:
@@ -156,7 +160,7 @@ class Tracker:
         offsets = (firsts - times) * pace - grid.advance
         self._demodulator = Demodulator(grid.form, clock.cfo, clock.sfo, firsts, offsets)
         self._middles = firsts + (self._first + size / 2)
-        self._tone = np.exp(-2j * np.pi * clock.cfo * np.arange(size)).astype(np.complex64)
+        self._tone = carrier(-clock.cfo, range(size)).astype(np.complex64)
         self._turns = np.array([2 * np.pi * (clock.cfo * firsts % 1), offsets + clock.sfo * (size - 1) / 2])
         return self._ring.read(self._first, int(firsts[-1]) + size)
 
