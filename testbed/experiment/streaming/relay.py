@@ -101,7 +101,8 @@ class StreamingRelay:
             self.packets.longest_queue_bytes = self._flow.longest_queue_bytes
             self._report(least_s=0.0)
             if self.log.rate_predicted and not self.record.setup.mcs:
-                self.log.warnings += shortfalls(self.packets, self.record.band, self.log.rate_predicted)
+                gaps = sum(node.underruns + node.overruns for node in self.log.nodes.values())
+                self.log.warnings += shortfalls(self.packets, self.record.band, self.log.rate_predicted, gaps)
 
     def _is_over(self) -> bool:
         if self._stop.is_set() or (self._first_s is not None and self._flow.done):

@@ -87,16 +87,17 @@ class Watch:
         )
 
 
-def shortfalls(packets: PacketLog, band: Band, predicted: float) -> list[str]:
-    """Warn of each hop that carried far less than the ``predicted`` rate."""
-    warnings = []
+def shortfalls(packets: PacketLog, band: Band, predicted: float, gaps: int) -> list[str]:
+    """Warn of each hop that carried far less than the ``predicted`` rate, in a stream with ``gaps``."""
+    warnings, advice = [], "Look for a neighbour, a room that moves fast, or phase noise."
+    if gaps:
+        advice = f"The radios reported {gaps} underruns or overruns, so rule those out first. {advice}"
     for name, totals in packets.hops.items():
         rate = totals.intact_bits / (max(totals.frames, 1) * band.period * band.occupancy)
         if totals.frames >= _FEWEST_FRAMES and rate < _SHORTFALL * predicted:
             failed = 1 - totals.intact_bits / totals.payload_bits if totals.payload_bits else 1.0
             warnings.append(
                 f"The hop from {hop_name(name)} carried {rate:.2f} bits per channel use, where the design "
-                f"predicted {predicted:.2f}, and lost {failed:.0%} of its blocks. Look for a neighbour, a "
-                "room that moves fast, or phase noise."
+                f"predicted {predicted:.2f}, and lost {failed:.0%} of its blocks. {advice}"
             )
     return warnings

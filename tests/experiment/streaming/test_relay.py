@@ -154,6 +154,12 @@ def test_a_hop_that_carries_far_less_than_predicted_is_named(monkeypatch):
     )
     (warning,) = [each for each in run.engine.log.warnings if "relay to destination" in each]
     assert f"predicted {run.engine.log.rate_predicted:.2f}" in warning
+    assert "overruns" not in warning
+    engine = run.engine
+    assert (
+        "reported 7 underruns or overruns"
+        in watch.shortfalls(engine.packets, engine.record.band, 100.0, 7)[0]
+    )
 
 
 def test_in_half_duplex_a_gap_that_the_radio_does_not_report_is_noticed(monkeypatch):
