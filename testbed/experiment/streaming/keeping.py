@@ -14,7 +14,7 @@ from testbed.experiment.streaming.hop import Hop, layouts_in
 from testbed.link.log import HOPS, KeptFrame, KeptHop, PacketLog
 from testbed.link.state import RxFrame
 from testbed.phy.receiver.stream import TrackedFrame
-from testbed.radio import Capture, Samples
+from testbed.radio import Capture, Samples, Settings
 from testbed.records.run import CHOSEN, StepCaptures
 
 
@@ -23,8 +23,9 @@ class _Stretch:
     number: int
     period: int
     hop: KeptHop
-    capture: Capture
-    own: Samples | None
+    samples: Samples  # at 0 dB of gain; only those that are kept to the end are scaled back
+    settings: Settings
+    own: Samples | None  # in the model's unit
 
 
 class KeptCaptures:
@@ -47,8 +48,10 @@ class KeptCaptures:
             name, last = f"packets-{CHOSEN}-{label}", max(stretches.values(), key=lambda each: each.number)
             step = self._air.record.steps[name] = StepCaptures(layouts=layouts_in(self._air, last.period))
             for hop, stretch in stretches.items():
-                step.received[HOPS[hop][1]] = stretch.capture
-                step.sent |= {} if stretch.own is None else {"relay": stretch.own}
+                gain = np.float32(from_db(stretch.settings.rx_gain_db / 2))
+                step.received[HOPS[hop][1]] = Capture(stretch.samples * gain, stretch.settings, False)
+                if stretch.own is not None:
+                    step.sent["relay"] = stretch.own * np.float32(np.sqrt(UNIT_POWER))
             hops = {hop: stretch.hop for hop, stretch in stretches.items()}
             log.kept[name] = KeptFrame(number=last.number + 1, period=last.period + 1, hops=hops)
 
@@ -59,10 +62,10 @@ class KeptCaptures:
         first, count = round(frame.arrival) - MARGIN, self._air.record.band.capture_length
         settings, own = self._stations[HOPS[hop][1]].settings, None
         if (delay := receiver.own_delay) is not None and "rd" in self._air.plan.states[period]:
-            own = receiver.sent(first - delay, count) * np.float32(np.sqrt(UNIT_POWER))
-        samples = receiver.received(first, count) * np.float32(from_db(settings.rx_gain_db / 2))
+            own = receiver.sent(first - delay, count)
+        samples = receiver.received(first, count)
         kept = KeptHop(cfo=decoded.reception.demodulator.cfo, passed_blocks=decoded.passed_blocks)
-        stretch = _Stretch(frame.slot.number, period, kept, Capture(samples, settings, False), own)
+        stretch = _Stretch(frame.slot.number, period, kept, samples, settings, own)
         if (
             not all(all(stream.found.passed) for stream in decoded.streams)
             and hop in self._kept[str(period + 1)]

@@ -145,7 +145,7 @@ class StreamReceiver(Generic[D]):
 
     def received(self, first: int, count: int) -> Complex:
         """Copy some of the latest samples, in the priors' scale."""
-        return self._ring.read(first, count) / np.float32(self._scale)
+        return self._ring.read(first, count) * np.float32(1 / self._scale)
 
     def sent(self, first: int, count: int) -> Complex:
         """Copy some of the latest samples that this node sent."""
