@@ -78,7 +78,7 @@ def by_stage(antennas, sample_rate_hz):
                 stack.enter_context(mock.patch.object(*place, timed(name, getattr(*place))))
         out = Path(stack.enter_context(tempfile.TemporaryDirectory())) / "stream"
         span_s = FRAMES * config.loop.frame_samples / sample_rate_hz
-        summary = testbed.run_stream(config, out, seconds=span_s, captures=False)
+        summary = testbed.run_stream(config, out, seconds=span_s)
     loads = {name: seconds[name] / summary["streamed_s"] for name in STAGES}
     load = summary["load"]
     return loads | {
